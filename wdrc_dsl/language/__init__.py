@@ -1,0 +1,1 @@
+"""The modelling language: symbols, vectors, ambiguity sets and the frozen problem."""

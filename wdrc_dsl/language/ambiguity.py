@@ -1,0 +1,217 @@
+"""Ambiguity sets: the distributions of the disturbance that the adversary may choose."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import sympy
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.samples import clean_samples, clean_weights, count_samples
+
+METRICS = ("euclidean", "manhattan", "chebyshev")
+
+Metric = str | Callable[[Any, Any], Any]
+
+
+class AmbiguitySet:
+    """Base class of the ambiguity sets. Subclass it and define `reweight` to write your own.
+
+    Parameters
+    ----------
+    samples : array_like, DataFrame or dict
+        One row a sample, or columns keyed by disturbance name.
+    weights : array_like, optional
+        Relative weights of the samples; equal by default.
+    """
+
+    _kind: ClassVar[str] = "custom"
+    _size_name: ClassVar[str] = ""
+
+    def __init__(self, samples: Any, weights: Any = None) -> None:
+        self.samples = clean_samples(samples)
+        self.weights = clean_weights(weights, count_samples(self.samples))
+
+    def reweight(self, losses: Floats, weights: Floats) -> Floats:
+        """Return the probabilities in the set that make the expected loss largest.
+
+        Parameters
+        ----------
+        losses : ndarray
+            The loss at each sample. Larger is worse, also when the model maximises.
+        weights : ndarray
+            The nominal probability of each sample.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define reweight().")
+
+    def _checked_size(self, size: Any) -> Any:
+        """Return a radius, penalty or level as a float in range, or as the expression it is."""
+        if isinstance(size, sympy.Expr) and size.free_symbols:
+            return size
+        value = _real(size)
+        allowed, rule = self._allows(value)
+        if not allowed:
+            raise ModelError(f"the {self._size_name} must be {rule}, not {size!r}.")
+        return value
+
+    def _allows(self, size: float) -> tuple[bool, str]:
+        return 0 <= size < math.inf, "a finite number, zero or more"
+
+    def _size(self) -> Any:
+        return getattr(self, self._size_name) if self._size_name else 0.0
+
+    def _with(self, samples: Any = None, weights: Any = None, size: Any = None) -> Self:
+        """Return a copy with other samples and weights, or another radius, penalty or level."""
+        other = copy.copy(self)
+        if samples is not None:
+            AmbiguitySet.__init__(other, samples, weights)
+        if size is not None:
+            setattr(other, self._size_name, self._checked_size(size))
+        return other
+
+    def _settings(self) -> dict[str, Any]:
+        return {self._size_name: self._size()} if self._size_name else {}
+
+    def __repr__(self) -> str:
+        settings = "".join(f", {name}={value}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({len(self.weights)} samples{settings})"
+
+
+class Empirical(AmbiguitySet):
+    """No ambiguity: the samples are the distribution. Arguments are as for `AmbiguitySet`."""
+
+    _kind = "empirical"
+
+
+class Transport(AmbiguitySet):
+    """What the two Wasserstein sets share: an order and a ground metric."""
+
+    def __init__(self, samples: Any, p: float, metric: Metric, weights: Any) -> None:
+        super().__init__(samples, weights)
+        self.p = _real(p)
+        self.metric = metric
+        if not 1 <= self.p < math.inf:
+            raise ModelError(f"the order p must be a finite number, 1 or more, not {p!r}.")
+        if not (callable(metric) or (isinstance(metric, str) and metric in METRICS)):
+            raise ModelError(
+                f"unknown metric {metric!r}. Use one of {METRICS}, or a function of two points."
+            )
+
+    def _settings(self) -> dict[str, Any]:
+        name = self.metric if isinstance(self.metric, str) else "custom"
+        return {**super()._settings(), "p": f"{self.p:g}", "metric": name}
+
+
+class WassersteinBall(Transport):
+    """All distributions on the support within a Wasserstein distance of the samples.
+
+    Parameters
+    ----------
+    samples, weights
+        As for `AmbiguitySet`.
+    radius : float or parameter
+        The largest distance ``W_p``.
+    p : float
+        The order, 1 or more.
+    metric : {"euclidean", "manhattan", "chebyshev"} or callable
+        The ground metric, or a function of two symbolic points that returns their distance.
+    """
+
+    _kind = "ball"
+    _size_name = "radius"
+
+    def __init__(
+        self,
+        samples: Any,
+        *,
+        radius: Any,
+        p: float,
+        metric: Metric = "euclidean",
+        weights: Any = None,
+    ) -> None:
+        super().__init__(samples, p, metric, weights)
+        self.radius = self._checked_size(radius)
+
+
+class WassersteinPenalty(Transport):
+    """Any distribution on the support, for which the adversary pays ``penalty * W_p**p`` a stage.
+
+    Parameters
+    ----------
+    samples, p, metric, weights
+        As for `WassersteinBall`.
+    penalty : float or parameter
+        The price of transport. A higher price gives a less cautious policy.
+    """
+
+    _kind = "penalty"
+    _size_name = "penalty"
+
+    def __init__(
+        self,
+        samples: Any,
+        *,
+        penalty: Any,
+        p: float,
+        metric: Metric = "euclidean",
+        weights: Any = None,
+    ) -> None:
+        super().__init__(samples, p, metric, weights)
+        self.penalty = self._checked_size(penalty)
+
+
+class _ReweightingBall(AmbiguitySet):
+    _size_name = "radius"
+
+    def __init__(self, samples: Any, *, radius: Any) -> None:
+        super().__init__(samples)
+        self.radius = self._checked_size(radius)
+
+
+class KLBall(_ReweightingBall):
+    """Reweightings ``q`` of the samples with ``sum(q * log(q * N)) <= radius``."""
+
+    _kind = "kl"
+
+
+class TotalVariationBall(_ReweightingBall):
+    """Reweightings ``q`` of the samples with ``sum(abs(q - 1 / N)) / 2 <= radius``."""
+
+    _kind = "total_variation"
+
+
+class CVaR(AmbiguitySet):
+    """The mean of the worst `level` of the samples: 1 is the mean, and near 0 the worst one."""
+
+    _kind = "cvar"
+    _size_name = "level"
+
+    def __init__(self, samples: Any, *, level: Any) -> None:
+        super().__init__(samples)
+        self.level = self._checked_size(level)
+
+    def _allows(self, size: float) -> tuple[bool, str]:
+        return 0 < size <= 1, "above 0 and at most 1"
+
+
+def checked_set(given: Any) -> AmbiguitySet:
+    """Return what was given, if it is a usable ambiguity set."""
+    name = type(given).__name__
+    if not isinstance(given, AmbiguitySet):
+        raise ModelError(f"expected an ambiguity set such as wd.Empirical(samples), not {name}.")
+    if given._kind == "custom" and type(given).reweight is AmbiguitySet.reweight:
+        raise ModelError(f"{name} must define reweight(losses, weights).")
+    return given
+
+
+def _real(value: Any) -> float:
+    """Return a real scalar as a float, and anything else as NaN, which fails every range check."""
+    try:
+        return math.nan if isinstance(value, str | bool) or np.ndim(value) else float(value)
+    except (TypeError, ValueError):
+        return math.nan

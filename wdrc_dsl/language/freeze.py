@@ -1,0 +1,207 @@
+"""Check a declaration as a whole and turn it into a `Problem`."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Set
+from dataclasses import replace
+
+import numpy as np
+import sympy
+from sympy.core.function import AppliedUndef
+
+from wdrc_dsl.arrays import Floats, frozen
+from wdrc_dsl.errors import raise_together
+from wdrc_dsl.language.declaration import Declaration
+from wdrc_dsl.language.dense import Dot
+from wdrc_dsl.language.noise import resolve_noise, resolve_number
+from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
+from wdrc_dsl.language.symbols import ModelSymbol
+
+
+def freeze(declared: Declaration) -> Problem:
+    """Return the problem, or raise one `ModelError` with every mistake."""
+    mistakes = [*declared.mistakes, *_timing(declared), *_parts(declared), *_scopes(declared)]
+    constraints = tuple(_constraint(r, declared, mistakes) for r in declared.relations)
+    numbers = _numbers(declared, mistakes)
+    rules = dict(declared.rules)
+    sign, stage, terminal = declared.objectives[0]
+    return Problem(
+        name=declared.name,
+        discount=1.0 if declared.discount is None else float(declared.discount),
+        horizon=None if declared.horizon is None else int(declared.horizon),
+        time=declared.time,
+        states=declared.states,
+        chains=declared.chains,
+        controls=declared.controls,
+        disturbances=declared.disturbances,
+        dynamics=tuple(rules[symbol] for symbol in flatten(declared.states)),
+        sign=sign,
+        stage=stage,
+        terminal=sympy.S.Zero if terminal is None else terminal,
+        constraints=constraints,
+        **numbers,
+    )
+
+
+def refreeze(problem: Problem, declared: Declaration) -> Problem:
+    """Return `problem` with the parameter values and ambiguity set of `declared`."""
+    return replace(problem, **_numbers(declared, []))
+
+
+def misuse(
+    declared: Declaration, where: str, expression: sympy.Basic, allowed: Set[sympy.Symbol]
+) -> Iterator[str]:
+    """Yield what is wrong with an expression that may use the `allowed` symbols alone."""
+    for symbol in sorted(expression.free_symbols - allowed, key=str):
+        if symbol == declared.time and declared.horizon is None:
+            yield f"{where} uses model.time, which needs a horizon: Model(..., horizon=T)."
+        elif symbol == declared.time or symbol in flatten(declared.blocks):
+            yield f"{where} cannot depend on '{symbol}'."
+        elif isinstance(symbol, ModelSymbol):
+            yield f"{where} uses '{symbol}', a symbol of another model. Use this model's own."
+        else:
+            yield (
+                f"{where} uses the undeclared symbol '{symbol}'. Use the one that model.state, "
+                "control, disturbance or parameter returns."
+            )
+    walk = sympy.preorder_traversal(expression)
+    for part in walk:
+        if isinstance(part, Dot):
+            walk.skip()
+        elif isinstance(part, AppliedUndef) and not hasattr(part, "_imp_"):
+            yield f"{where} uses the undefined function {part}."
+        elif part is sympy.nan or part is sympy.zoo or part is sympy.I:
+            yield f"{where} is not a real number: sympy reduced a part of it to {part}."
+
+
+def _numbers(declared: Declaration, mistakes: list[str]) -> dict:
+    """Return the fields that depend on numbers, after raising for the mistakes found so far."""
+    values = values_of(declared.parameters)
+    domain = _box(declared.states, "domain", values, mistakes)
+    support = _box(declared.disturbances, "support", values, mistakes)
+    if declared.ambiguity is not None:
+        size = sympy.S(declared.ambiguity._size())
+        mistakes += misuse(declared, f"the {declared.ambiguity._size_name}", size, values.keys())
+    raise_together(declared.name, mistakes)
+    return {
+        "parameters": declared.parameters,
+        "ambiguity": declared.ambiguity,
+        "noise": resolve_noise(declared.ambiguity, declared.disturbances, support, values),
+        "domain": domain,
+        "support": support,
+    }
+
+
+def _timing(declared: Declaration) -> Iterator[str]:
+    discount, horizon = declared.discount, declared.horizon
+    real = isinstance(discount, numbers.Real | sympy.Number) and not isinstance(discount, bool)
+    if horizon is None:
+        if not (real and 0 <= float(discount) < 1):
+            yield (
+                f"an infinite horizon needs a discount in [0, 1), not {discount!r}. "
+                "For a finite one, pass horizon=T."
+            )
+        return
+    if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 1:
+        yield f"the horizon must be a positive integer, not {horizon!r}."
+    if discount is not None and not (real and 0 <= float(discount) <= 1):
+        yield f"the discount must be in [0, 1], not {discount!r}."
+
+
+def _parts(declared: Declaration) -> Iterator[str]:
+    counts = Counter(symbol for symbol, _ in declared.rules)
+    for state in declared.states:
+        missing = [symbol for symbol in state.symbols if not counts[symbol]]
+        if missing:
+            name = state.name if len(missing) == len(state.symbols) else missing[0]
+            yield f"the state '{name}' has no dynamics. Add model.dynamics({{{name}: ...}})."
+    states = set(flatten(declared.states))
+    for symbol, count in counts.items():
+        if symbol in flatten(declared.chains):
+            yield f"the Markov state '{symbol}' follows its transition matrix; remove its dynamics."
+        elif symbol not in states:
+            yield f"dynamics are given for '{symbol}', which is not a state of this model."
+        elif count > 1:
+            yield f"the state '{symbol}' has {count} rules in its dynamics. Give exactly one."
+    if not declared.objectives:
+        yield "there is no objective. Call model.minimize(cost) or model.maximize(reward)."
+    elif len(declared.objectives) > 1:
+        yield "the objective is declared more than once. Call minimize or maximize once."
+    elif declared.objectives[0][2] is not None and declared.horizon is None:
+        yield "a terminal term needs a horizon: Model(..., horizon=T)."
+    if declared.horizon is None and not (declared.states or declared.chains):
+        yield "there is no state. Declare one, or pass horizon=1 for a static problem."
+    if declared.disturbances and declared.ambiguity is None:
+        yield (
+            f"the disturbance '{declared.disturbances[0].name}' has no ambiguity set. "
+            "Call model.ambiguity(...), for example with wd.Empirical(samples)."
+        )
+    if declared.ambiguity is not None and not declared.disturbances:
+        yield "there is an ambiguity set but no disturbance. Declare one with model.disturbance."
+
+
+def _scopes(declared: Declaration) -> Iterator[str]:
+    parameters = set(flatten(declared.parameters))
+    for variable in declared.states + declared.disturbances:
+        for end in set(variable.lower + variable.upper):
+            yield from misuse(declared, f"the range of '{variable.name}'", end, parameters)
+    known = parameters | set(flatten(declared.states + declared.chains))
+    if declared.horizon is not None:
+        known.add(declared.time)
+    for _, _, terminal in declared.objectives:
+        if terminal is not None:
+            yield from misuse(declared, "the terminal term", terminal, known)
+    for control in declared.controls:
+        for end in set(control.lower + control.upper):
+            yield from misuse(declared, f"a bound of '{control.name}'", end, known)
+        for symbol, low, high in zip(control.symbols, control.lower, control.upper, strict=True):
+            if low.is_comparable and high.is_comparable and low > high:
+                yield f"'{symbol}' has no feasible value: its bounds are ({low}, {high})."
+        known |= set(control.symbols)
+    known |= set(flatten(declared.disturbances))
+    for symbol, rule in declared.rules:
+        yield from misuse(declared, f"the rule for '{symbol}'", rule, known)
+    for _, stage, _ in declared.objectives:
+        yield from misuse(declared, "the objective", stage, known)
+    for relation in declared.relations:
+        if not relation.free_symbols <= known:
+            yield from misuse(declared, f"the constraint {relation}", relation, known)
+
+
+def _constraint(relation: sympy.Rel, declared: Declaration, mistakes: list[str]) -> Constraint:
+    equality = isinstance(relation, sympy.Eq)
+    residual = relation.lhs - relation.rhs if equality else relation.lts - relation.gts
+    robust = not residual.free_symbols.isdisjoint(flatten(declared.disturbances))
+    if relation.rel_op in ("<", ">"):
+        # A strict bound has the same infimum as a weak one, except on integers.
+        chosen = residual.free_symbols & set(flatten(declared.controls))
+        if residual.is_integer:
+            residual += 1
+        elif any(symbol.is_integer for symbol in chosen):
+            mistakes.append(f"write the strict constraint {relation} with <= or >=.")
+    if equality and robust:
+        mistakes.append(
+            f"the equality {relation} uses a disturbance, so it would have to hold on the "
+            "whole support. Use an inequality."
+        )
+    return Constraint(residual, equality, robust, relation)
+
+
+def _box(
+    variables: Iterable[Variable],
+    what: str,
+    values: Mapping[sympy.Symbol, float],
+    mistakes: list[str],
+) -> Floats:
+    columns = []
+    for variable in variables:
+        for symbol, *ends in zip(variable.symbols, variable.lower, variable.upper, strict=True):
+            low, high = (resolve_number(end, values) for end in ends)
+            if variable.integer:
+                low, high = np.ceil(low), np.floor(high)
+            if low > high or (low == high and what == "domain" and not variable.integer):
+                mistakes.append(f"the {what} ({ends[0]}, {ends[1]}) of '{symbol}' is empty.")
+            columns.append((low, high))
+    return frozen(np.reshape(columns, (-1, 2)).T)

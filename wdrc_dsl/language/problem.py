@@ -1,0 +1,218 @@
+"""The frozen problem: what a checked declaration means, and all that a route may read.
+
+Routes work on flat arrays. A row of `points` holds the entries of the states in declaration
+order, then the value of each Markov state. Controls and disturbances are flattened likewise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.language.ambiguity import AmbiguitySet
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A declared name with its symbols in row order; `shape` is ``()`` for a scalar."""
+
+    name: str
+    shape: tuple[int, ...]
+    symbols: tuple[sympy.Symbol, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Block):
+    """A state, control or disturbance, with the domain, bounds or support of each entry."""
+
+    lower: tuple[sympy.Expr, ...]
+    upper: tuple[sympy.Expr, ...]
+    integer: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Block):
+    """A Markov state: ``transition[i, j]`` is the chance of ``values[j]`` after ``values[i]``."""
+
+    values: Floats
+    transition: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter(Block):
+    """A parameter and its current value."""
+
+    value: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """``residual <= 0``, or ``residual == 0``. A robust one holds on the whole support."""
+
+    residual: sympy.Expr
+    equality: bool
+    robust: bool
+    source: sympy.Basic
+
+
+@dataclass(frozen=True, eq=False)
+class Distance:
+    """A symbolic ground metric between the points `first` and `second`."""
+
+    first: tuple[sympy.Symbol, ...]
+    second: tuple[sympy.Symbol, ...]
+    expression: sympy.Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """An ambiguity set with its numbers resolved.
+
+    `kind` is "empirical", "ball", "penalty", "kl", "total_variation", "cvar" or "custom", and
+    `size` is the radius, penalty or level. `rows` are the samples as given. In `samples` and
+    `weights`, equal rows are merged, rows without weight are dropped, and the rest are sorted,
+    except for a custom set, which sees its rows as they came.
+    """
+
+    kind: str
+    rows: Floats
+    samples: Floats
+    weights: Floats
+    size: float = 0.0
+    p: float = 1.0
+    metric: str | Distance = "euclidean"
+    reweight: Callable[[Floats, Floats], Floats] | None = None
+
+    @property
+    def nominal(self) -> bool:
+        """Whether the set holds the samples' own distribution alone."""
+        if self.kind == "cvar":
+            return self.size == 1
+        fixed = self.size == 0 or not self.samples.shape[1]
+        return fixed and self.kind not in ("penalty", "custom")
+
+    @property
+    def transports(self) -> bool:
+        """Whether the adversary can move mass away from the samples."""
+        return self.kind in ("ball", "penalty") and not self.nominal
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A checked model.
+
+    `stage` and `terminal` are as the user wrote them; times `sign` they are costs. `dynamics`
+    has one expression for each entry of `x`. Boxes are (2, n) arrays of lower and upper ends,
+    infinite where a side is open.
+    """
+
+    name: str
+    discount: float
+    horizon: int | None
+    time: sympy.Symbol
+    states: tuple[Variable, ...]
+    chains: tuple[Chain, ...]
+    controls: tuple[Variable, ...]
+    disturbances: tuple[Variable, ...]
+    parameters: tuple[Parameter, ...]
+    dynamics: tuple[sympy.Expr, ...]
+    sign: int
+    stage: sympy.Expr
+    terminal: sympy.Expr
+    constraints: tuple[Constraint, ...]
+    ambiguity: AmbiguitySet | None
+    noise: Noise
+    domain: Floats
+    support: Floats
+
+    @cached_property
+    def x(self) -> tuple[sympy.Symbol, ...]:
+        """The entries of the states, without the Markov states."""
+        return flatten(self.states)
+
+    @cached_property
+    def coordinates(self) -> tuple[sympy.Symbol, ...]:
+        """The columns of a row of `points`: `x`, then the Markov states."""
+        return self.x + flatten(self.chains)
+
+    @cached_property
+    def u(self) -> tuple[sympy.Symbol, ...]:
+        """The entries of the controls."""
+        return flatten(self.controls)
+
+    @cached_property
+    def w(self) -> tuple[sympy.Symbol, ...]:
+        """The entries of the disturbances."""
+        return flatten(self.disturbances)
+
+    @cached_property
+    def bounds(self) -> tuple[tuple[sympy.Expr, sympy.Expr], ...]:
+        """The lower and upper bound of each entry of `u`."""
+        return tuple(b for c in self.controls for b in zip(c.lower, c.upper, strict=True))
+
+    @cached_property
+    def parameter_values(self) -> dict[sympy.Symbol, float]:
+        """The value of every entry of every parameter."""
+        return values_of(self.parameters)
+
+    @cached_property
+    def varies_in_time(self) -> bool:
+        """Whether the stage problem depends on `time`."""
+        parts = [*self.dynamics, self.stage, *(c.residual for c in self.constraints)]
+        parts += [end for pair in self.bounds for end in pair]
+        return self.horizon is not None and any(self.time in p.free_symbols for p in parts)
+
+    @property
+    def has_robust_constraints(self) -> bool:
+        """Whether some constraint uses a disturbance."""
+        return any(constraint.robust for constraint in self.constraints)
+
+    @property
+    def resolved_ambiguity(self) -> AmbiguitySet | None:
+        """The ambiguity set, with a number in place of a parameter."""
+        sized = self.ambiguity is not None and self.ambiguity._size_name
+        return (
+            self.ambiguity._with(size=self.noise.size)
+            if self.ambiguity and sized
+            else self.ambiguity
+        )
+
+    def constants(self, time: int = 0) -> dict[sympy.Symbol, float]:
+        """Return the values of the parameters and of the time."""
+        return {**self.parameter_values, self.time: float(time)}
+
+
+def flatten(blocks: Iterable[Block]) -> tuple[sympy.Symbol, ...]:
+    """Return the symbols of several blocks, in order."""
+    return tuple(symbol for block in blocks for symbol in block.symbols)
+
+
+def values_of(parameters: Iterable[Parameter]) -> dict[sympy.Symbol, float]:
+    """Return the value of each symbol of the parameters."""
+    return {s: v for p in parameters for s, v in zip(p.symbols, p.value.flat, strict=True)}
+
+
+def integer_mask(variables: Iterable[Variable]) -> Bools:
+    """Return, for each entry of the variables, whether it is an integer."""
+    return np.array([v.integer for v in variables for _ in v.symbols], dtype=bool)
+
+
+def by_name(blocks: Iterable[Block], flat: Floats) -> Mapping[str, Floats]:
+    """Split the last axis of `flat` into one array a block; a scalar block loses that axis."""
+    parts, start = {}, 0
+    for block in blocks:
+        stop = start + len(block.symbols)
+        parts[block.name] = flat[..., start:stop] if block.shape else flat[..., start]
+        start = stop
+    return parts
+
+
+def describe(symbols: Sequence[sympy.Symbol], values: Iterable[float]) -> str:
+    """Return a point as text in the user's names, such as ``x = 1, y[0] = 0.5``."""
+    pairs = [f"{s} = {v:.10g}" for s, v in zip(symbols, values, strict=True)]
+    return ", ".join(pairs) or "the only state"

@@ -1,0 +1,119 @@
+"""The sympy symbols of a model.
+
+They are ordinary symbols with two additions. Each knows its model, so that a namesake from
+another model is a different symbol. And each explains the Python idioms that sympy cannot read.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.vector import FUNCTIONS, Vector, apply_ufunc
+
+TRUTH_ADVICE = (
+    "Python cannot branch on a symbol. Write sympy.Max or sympy.Min for max or min, "
+    "sympy.Piecewise for if, and two constraints for a chain such as 0 <= u <= x."
+)
+
+#: Recent ``symbol == number`` tests in user code, as (owner, name, number). Python answers False,
+#: which silently drops a branch of a Piecewise, so the next declaration mentions them.
+equality_tests: deque[tuple[str, str, float]] = deque(maxlen=8)
+
+
+class _NoTruthValue(ModelError, TypeError):
+    """Also a TypeError, which is what sympy itself expects of an undecided relation."""
+
+
+def _called_by_user() -> bool:
+    package = sys._getframe(2).f_globals.get("__name__", "").partition(".")[0]
+    return package not in ("sympy", "numpy", "mpmath", "wdrc_dsl", "pandas", "pyomo")
+
+
+def _refuse_truth(self: sympy.Basic) -> bool:
+    raise _NoTruthValue(f"{self} is neither true nor false. {TRUTH_ADVICE}")
+
+
+def _comparison(relation: Any) -> Callable[[Any, Any], Any]:
+    members = {
+        "__slots__": (),
+        "__bool__": _refuse_truth,
+        "__reduce_ex__": lambda self, protocol: (relation, self.args),
+        "func": property(lambda self: relation),
+    }
+    explaining = type(relation.__name__, (relation,), members)
+
+    def method(self: Any, other: Any) -> Any:
+        if isinstance(other, Vector | np.ndarray):
+            return NotImplemented
+        result = relation(self, other)
+        if type(result) is relation and _called_by_user():
+            return sympy.Basic.__new__(explaining, *result.args)
+        return result
+
+    return method
+
+
+class ModelSymbol(sympy.Symbol):
+    """A real symbol that belongs to the model identified by `owner`."""
+
+    __slots__ = ("owner",)
+    owner: str
+
+    def __new__(cls, name: str, owner: str = "", **assumptions: bool) -> ModelSymbol:
+        self = sympy.Symbol.__xnew__(cls, name, **{"real": True, **assumptions})
+        self.owner = owner
+        return self
+
+    def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, bool]]:
+        return (self.name, self.owner), {"integer": True} if self.is_integer else {}
+
+    def _hashable_content(self) -> tuple[str, str, bool]:
+        return self.name, self.owner, bool(self.is_integer)
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, int | float) and _called_by_user():
+            equality_tests.append((self.owner, self.name, other))
+        return self is other or super().__eq__(other)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name = ufunc.__name__
+        if name in FUNCTIONS and not any(np.ndim(operand) for operand in inputs):
+            arguments = ", ".join(map(str, inputs))
+            raise ModelError(
+                f"np.{name} does not take a scalar symbol. "
+                f"Write sympy.{FUNCTIONS[name].__name__}({arguments})."
+            )
+        if method != "__call__" or options:
+            return NotImplemented
+        return apply_ufunc(name, *inputs)
+
+    def __float__(self) -> float:
+        raise _NoTruthValue(
+            f"{self} is a symbol, not a number. Use sympy's functions in place of math's, "
+            "such as sympy.sin or sympy.log."
+        )
+
+    __hash__ = sympy.Symbol.__hash__
+    __lt__, __le__ = _comparison(sympy.StrictLessThan), _comparison(sympy.LessThan)
+    __gt__, __ge__ = _comparison(sympy.StrictGreaterThan), _comparison(sympy.GreaterThan)
+
+
+def make_symbols(
+    name: str, shape: tuple[int, ...], owner: str, integer: bool = False
+) -> tuple[ModelSymbol, ...]:
+    """Return the symbols of a variable in row order, named ``x``, ``x[0]`` or ``A[0,1]``."""
+    assumptions = {"integer": True} if integer else {}
+    suffixes = [f"[{','.join(map(str, index))}]" if shape else "" for index in np.ndindex(shape)]
+    return tuple(ModelSymbol(name + suffix, owner, **assumptions) for suffix in suffixes)
+
+
+def shaped(symbols: tuple[ModelSymbol, ...], shape: tuple[int, ...]) -> Any:
+    """Return what the user holds: the symbol itself, or a `Vector` of the symbols."""
+    return Vector(np.array(symbols, dtype=object).reshape(shape)) if shape else symbols[0]
