@@ -1,0 +1,95 @@
+"""What each subcommand does."""
+
+from __future__ import annotations
+
+import json
+import math
+import textwrap
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.cli.loading import load_model
+from wdrc_dsl.display.summary import policy_table, sample_points
+from wdrc_dsl.language.problem import by_name, describe
+from wdrc_dsl.language.states import read_state
+from wdrc_dsl.model import Model
+from wdrc_dsl.solution import Solution
+from wdrc_dsl.tables import text_table
+
+
+def solve(options: Namespace) -> int:
+    """Solve a model file, and print the result."""
+    model, route, at = _model(options), _route(options), dict(options.at) or None
+    solution = model.solve(tol=options.tol, max_iterations=options.max_iterations, at=at, **route)
+    answer = solution._answer
+    points = read_state(answer.problem, at, answer.box)[None] if at else sample_points(answer)
+    if options.json:
+        print(json.dumps(_plain(_record(solution, points)), indent=2))
+    else:
+        print(model.explain(**route), _text(solution, points), sep="\n")
+    return 0 if solution.report.converged else 3
+
+
+def explain(options: Namespace) -> int:
+    """Print the route for a model file."""
+    print(_model(options).explain(**_route(options)))
+    return 0
+
+
+def _model(options: Namespace) -> Model:
+    return load_model(options.file).with_parameters(**dict(options.set))
+
+
+def _route(options: Namespace) -> dict[str, Any]:
+    chosen = {name: getattr(options, name) for name in ("method", "backend", "solver", "outside")}
+    return chosen | {"grid": dict(options.grid)}
+
+
+def _named(solution: Solution, point: Floats) -> dict[str, Floats]:
+    problem = solution._answer.problem
+    return dict(by_name(problem.states + problem.chains, point))
+
+
+def _text(solution: Solution, points: Floats) -> str:
+    answer = solution._answer
+    header, rows = policy_table(answer, 0, points)
+    parts = ["Report:", textwrap.indent(str(solution.report), "  "), "", text_table(rows, header)]
+    viable = points[np.isfinite(answer.values(points, 0))]
+    if answer.problem.w and len(viable):
+        point = viable[len(viable) // 2]
+        where = describe(answer.problem.coordinates, point)
+        parts += ["", f"At {where}:"] if 0 < len(point) <= 6 else ["", "In the middle row:"]
+        parts.append(str(solution.worst_case(_named(solution, point))))
+    return "\n".join(parts)
+
+
+def _record(solution: Solution, points: Floats) -> dict[str, Any]:
+    table = []
+    for point in points:
+        state = _named(solution, point)
+        row = {"state": state, "value": solution.value(state), "policy": None, "worst_case": None}
+        if math.isfinite(row["value"]):
+            worst = solution.worst_case(state)
+            row["policy"] = solution.policy(state)
+            row["worst_case"] = {n: getattr(worst, n) for n in ("atoms", "weights", "multiplier")}
+        table.append(row)
+    return {
+        "model": solution._answer.problem.name,
+        "report": asdict(solution.report),
+        "table": table,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Return a value that strict JSON can hold, with null for infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

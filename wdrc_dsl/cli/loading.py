@@ -1,0 +1,41 @@
+"""Run a user's model file."""
+
+from __future__ import annotations
+
+import contextlib
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+from wdrc_dsl.errors import ModelError, WdrcError
+from wdrc_dsl.language.symbols import TRUTH_ADVICE
+from wdrc_dsl.model import Model
+
+_HINTS = {
+    "truth value of Relational": TRUTH_ADVICE,
+    "loop of ufunc": "Use sympy's functions on expressions, such as sympy.sin for np.sin.",
+    "convert expression to float": "Use sympy's functions on expressions, in place of math's.",
+}
+
+
+def load_model(file: str) -> Model:
+    """Return the `model` that a Python file defines. What the file prints goes to stderr."""
+    path = Path(file)
+    if not path.is_file():
+        raise ModelError(f"there is no file '{file}'.")
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            names = runpy.run_path(file, run_name="__wdrc_model__")
+    except Exception as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+        where = f"{file}, line {lines[-1]}" if lines else file
+        kind = "" if isinstance(error, WdrcError) else f"{type(error).__name__}: "
+        hint = "".join(f" {advice}" for sign, advice in _HINTS.items() if sign in str(error))
+        raise ModelError(f"{where}: {kind}{error}{hint}") from None
+    finally:
+        del sys.path[0]
+    if not isinstance(names.get("model"), Model):
+        raise ModelError(f"{file} must define a variable `model`, made by wd.Model(...).")
+    return names["model"]

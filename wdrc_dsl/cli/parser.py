@@ -1,0 +1,73 @@
+"""The command line's grammar."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+
+from wdrc_dsl import __version__
+from wdrc_dsl.cli import commands
+from wdrc_dsl.routes.options import BACKENDS, METHODS, OUTSIDE
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. Abbreviations are off, so that a new flag never breaks an old script."""
+    parser = argparse.ArgumentParser(
+        prog="wdrc", description="Solve distributionally robust control models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"wdrc {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(command=getattr(commands, name))
+        return sub
+
+    solve = command("solve", "Solve a model, and print its report and a table.")
+    _model_arguments(solve)
+    _route_arguments(solve)
+    solve.add_argument("--tol", type=float, help="the iteration error allowed")
+    solve.add_argument("--max-iterations", type=int, metavar="N", help="the cap on iterations")
+    _assignments(solve, "--at", "NAME=VALUE", "print this state alone, and tighten a bound there")
+    solve.add_argument("--json", action="store_true", help="print JSON, for machines")
+
+    explain = command("explain", "Say which route a solve takes, why, and how large it is.")
+    _model_arguments(explain)
+    _route_arguments(explain)
+    return parser
+
+
+def _model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a Python file that defines `model`")
+    _assignments(parser, "--set", "NAME=VALUE", "a parameter's value: a number or [1,2]")
+    _assignments(parser, "--grid", "NAME=NODES", "a count, LOW:HIGH:COUNT, or a list")
+
+
+def _route_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--backend", choices=BACKENDS, default="auto")
+    parser.add_argument("--solver", help="a Pyomo solver's name")
+    parser.add_argument("--outside", choices=OUTSIDE, default="clip")
+
+
+def _assignments(parser: argparse.ArgumentParser, flag: str, metavar: str, summary: str) -> None:
+    parser.add_argument(
+        flag, action="append", default=[], type=_assignment, metavar=metavar, help=summary
+    )
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        if value.count(":") == 2:
+            low, high, count = value.split(":")
+            return name.strip(), np.linspace(float(low), float(high), int(count))
+        if value.lstrip().startswith("["):
+            return name.strip(), json.loads(value)
+        numbers = [int(v) if v.strip().isdigit() else float(v) for v in value.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER or a list, not '{text}'") from None
+    return name.strip(), numbers if numbers[1:] else numbers[0]

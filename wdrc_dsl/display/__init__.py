@@ -1,0 +1,1 @@
+"""Tables, typeset mathematics and plots."""

@@ -1,0 +1,202 @@
+"""The model that users declare and solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from wdrc_dsl.arguments import read_options, read_policy, read_value
+from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
+from wdrc_dsl.language.declaration import Declaration
+from wdrc_dsl.language.freeze import freeze, refreeze
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.explain import explain
+from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.plan import choose
+from wdrc_dsl.routes.run import run
+from wdrc_dsl.solution import Solution
+
+
+class Model:
+    """A distributionally robust control problem.
+
+    Declare its parts in any order. Mistakes are reported together when the model is first used.
+
+    Parameters
+    ----------
+    name : str
+        Used in messages and displays.
+    discount : float
+        In [0, 1) for an infinite horizon. With a horizon it defaults to 1.
+    horizon : int, optional
+        The number of stages.
+    """
+
+    def __init__(self, name: str, *, discount: float | None = None, horizon: int | None = None):
+        self._declared = Declaration(str(name), discount, horizon)
+        self._frozen: Problem | None = None
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self._declared.name
+
+    @property
+    def time(self) -> sympy.Symbol:
+        """The stage of a finite horizon, from 0, as a symbol."""
+        return self._declared.time
+
+    def state(
+        self, name: str, size: int | None = None, *, domain: Any = None, integer: bool = False
+    ) -> Any:
+        """Declare a state, and return its symbol, or a vector of `size` symbols.
+
+        `domain` is the pair (low, high) within which the solution is computed. It is not a
+        constraint.
+        """
+        return self._editing().add_variable("state", name, size, domain, integer)
+
+    def control(
+        self, name: str, size: int | None = None, *, bounds: Any = None, integer: bool = False
+    ) -> Any:
+        """Declare a control, and return its symbol, or a vector of `size` symbols.
+
+        `bounds` is a pair (low, high) that may use states, parameters and earlier controls.
+        None leaves a side open.
+        """
+        return self._editing().add_variable("control", name, size, bounds, integer)
+
+    def disturbance(
+        self, name: str, size: int | None = None, *, support: Any = None, integer: bool = False
+    ) -> Any:
+        """Declare a disturbance, and return its symbol, or a vector of `size` symbols.
+
+        `support` is the pair (low, high) within which the adversary may place mass. Several
+        disturbances form one joint vector, in declaration order.
+        """
+        return self._editing().add_variable("disturbance", name, size, support, integer)
+
+    def markov_state(self, name: str, values: Any, transition: Any) -> sympy.Symbol:
+        """Declare an exogenous chain; ``transition[i][j]`` leads from value i to value j."""
+        return self._editing().add_chain(name, values, transition)
+
+    def parameter(self, name: str, value: Any) -> Any:
+        """Declare a scalar, vector or matrix that `with_parameters` can change."""
+        return self._editing().add_parameter(name, value)
+
+    def dynamics(self, rules: Mapping[Any, Any]) -> None:
+        """Give next states, as ``{state: expression}``. Every state needs exactly one rule."""
+        self._editing().add_rules(rules)
+
+    def minimize(self, cost: Any, terminal: Any = None) -> None:
+        """Minimise the worst-case total of a stage cost, plus a terminal cost at the horizon."""
+        self._editing().add_objective(1, cost, terminal)
+
+    def maximize(self, reward: Any, terminal: Any = None) -> None:
+        """Maximise the worst-case total of a stage reward, plus a terminal one at the horizon."""
+        self._editing().add_objective(-1, reward, terminal)
+
+    def subject_to(self, *constraints: Any) -> None:
+        """Add inequalities or ``sympy.Eq``. One with a disturbance holds on its whole support."""
+        self._editing().add_relations(constraints)
+
+    def ambiguity(self, set: AmbiguitySet) -> None:
+        """Set the distributions that the adversary may choose from."""
+        self._editing().ambiguity = checked_set(set)
+
+    def with_parameters(self, /, **values: Any) -> Model:
+        """Return a new model with other parameter values."""
+        return self._variant(self._declared.with_parameters(values))
+
+    def with_ambiguity(self, set: AmbiguitySet) -> Model:
+        """Return a new model with another ambiguity set."""
+        return self._variant(replace(self._declared, ambiguity=checked_set(set)))
+
+    def solve(
+        self,
+        method: str = "auto",
+        *,
+        backend: str = "auto",
+        grid: Mapping[Any, Any] | None = None,
+        tol: float = 1e-6,
+        max_iterations: int | None = None,
+        outside: str = "clip",
+        initial: Any = None,
+        at: Mapping[Any, Any] | None = None,
+        progress: bool | None = None,
+        sweeps: Any = None,
+        solver: str | None = None,
+    ) -> Solution:
+        """Find the optimal robust policy.
+
+        Parameters
+        ----------
+        method : str
+            "auto", "riccati", "value_iteration", "policy_iteration",
+            "modified_policy_iteration" or "backward_induction".
+        backend : {"auto", "native", "pyomo"}
+            What solves the Bellman step on a grid.
+        grid : dict, optional
+            A node count or an array of nodes by variable name; a list of those for a vector.
+        tol : float
+            The iteration error allowed; relative, if all values are smaller than 1.
+        max_iterations : int, optional
+            By default enough for the discount.
+        outside : {"clip", "extrapolate"}
+            What to do with next states beyond the domain.
+        initial : Solution, expression or float, optional
+            A value function to start from.
+        at : dict, optional
+            The state at which the bound is made tightest, for a ball on the Riccati route.
+        progress : bool, optional
+            By default a bar appears on long solves in terminals and notebooks.
+        sweeps : int or sequence of int, optional
+            Applications of each policy's operator in modified policy iteration.
+        solver : str, optional
+            A Pyomo solver's name.
+        """
+        options = {name: value for name, value in locals().items() if name != "self"}
+        return Solution(*run(self._problem, self._options(options)))
+
+    def evaluate(self, policy: Solution | Mapping[Any, Any], **options: Any) -> Solution:
+        """Return a policy's worst-case value. The options are those of `solve`.
+
+        `policy` is a solution, whose grid is then the default, or ``{control: expression}``.
+        """
+        law = read_policy(self._declared, self._problem, policy)
+        return Solution(*run(self._problem, self._options(options), policy=law))
+
+    def bellman(self, value: Any, **options: Any) -> Solution:
+        """Apply the Bellman operator once. The options are those of `solve`.
+
+        `value` is a solution, whose grid is then the default, an expression, or a number.
+        """
+        future = read_value(self._declared, self._problem, value)
+        return Solution(*run(self._problem, self._options(options), value=future))
+
+    def explain(self, **options: Any) -> str:
+        """Return the route that `solve` takes with these options, why, and the problem's size."""
+        return explain(self._problem, choose(self._problem, self._options(options)))
+
+    @property
+    def _problem(self) -> Problem:
+        if self._frozen is None:
+            self._frozen = freeze(self._declared)
+        return self._frozen
+
+    def _editing(self) -> Declaration:
+        self._frozen = None
+        return self._declared
+
+    def _options(self, options: Mapping[str, Any]) -> Options:
+        return read_options(self._declared, self._problem, options)
+
+    def _variant(self, declared: Declaration) -> Model:
+        other = object.__new__(type(self))
+        other._declared, other._frozen = declared, None
+        if self._frozen is not None and declared.disturbances:
+            other._frozen = refreeze(self._frozen, declared)
+        return other

@@ -1,0 +1,166 @@
+"""What every route returns: an `Answer` on flat arrays, and a `Report`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import sympy
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.compiler.functions import stage_function
+from wdrc_dsl.language.problem import Noise, Problem
+from wdrc_dsl.tables import Tabular
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Tabular):
+    """How a solution was found, and how far to trust it.
+
+    Attributes
+    ----------
+    method, backend : str
+        The route taken.
+    converged : bool
+        False if the iteration stopped at its cap.
+    iterations : int
+        Bellman sweeps, or stages.
+    residuals : tuple of float
+        The largest change of the value in each iteration.
+    error_bound : float
+        A bound on the iteration error at the nodes. It leaves out the error of the grids.
+    outside_probability : float
+        The largest one-step probability of leaving the domain, nominal or worst-case.
+    seconds : float
+        Wall time.
+    inner_maximum : {"exact", "grid", "local"}
+        The worst case is over the whole support, exact over candidate points, or a local search.
+    infeasible_states : int
+        Nodes whose value is infinitely bad.
+    violation : float or None
+        Pyomo back end: the largest violation that the exchange method left.
+    spectral_radius, worst_case_spectral_radius : float or None
+        Riccati route: of the closed loop without and with the adversary.
+    penalty : float or None
+        Riccati route: the penalty used, which for a ball is the one that was chosen.
+    notes : tuple of str
+        Every approximation and warning that applies.
+    """
+
+    method: str
+    backend: str
+    converged: bool = True
+    iterations: int = 1
+    residuals: tuple[float, ...] = ()
+    error_bound: float = 0.0
+    outside_probability: float = 0.0
+    seconds: float = 0.0
+    inner_maximum: str = "exact"
+    infeasible_states: int = 0
+    violation: float | None = None
+    spectral_radius: float | None = None
+    worst_case_spectral_radius: float | None = None
+    penalty: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def _rows(self) -> list[tuple[object, ...]]:
+        shown = {**vars(self), "infeasible_states": self.infeasible_states or None}
+        del shown["residuals"], shown["notes"]
+        return [
+            (name.replace("_", " "), f"{value:.3g}" if isinstance(value, float) else value)
+            for name, value in shown.items()
+            if value is not None
+        ]
+
+    def _notes(self) -> tuple[str, ...]:
+        return self.notes
+
+
+@dataclass(frozen=True)
+class Distributions:
+    """A distribution at each of S states: atoms (S, k, d), weights (S, k), multipliers (S,)."""
+
+    atoms: Floats
+    weights: Floats
+    multipliers: Floats
+
+    @classmethod
+    def nominal(cls, noise: Noise, count: int) -> Distributions:
+        """Return the samples' own distribution at `count` states."""
+        return cls(
+            np.broadcast_to(noise.samples, (count, *noise.samples.shape)),
+            np.broadcast_to(noise.weights, (count, len(noise.weights))),
+            np.zeros(count),
+        )
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Distributions:
+        return Distributions(self.atoms[rows], self.weights[rows], self.multipliers[rows])
+
+
+class Policy(Protocol):
+    """A feedback law."""
+
+    def controls(self, points: Floats, stage: int) -> Floats:
+        """Return the (S, m) controls, with NaN where there is none."""
+
+
+@dataclass(frozen=True, eq=False)
+class ExpressionPolicy:
+    """A policy with one expression for each entry of the controls."""
+
+    problem: Problem
+    expressions: tuple[sympy.Expr, ...]
+
+    def controls(self, points: Floats, stage: int) -> Floats:
+        return stage_function(self.problem, self.expressions, stage)(points)
+
+
+class Answer(ABC):
+    """A solved problem. Stages count from 0, and a stationary answer ignores them."""
+
+    problem: Problem
+
+    @property
+    @abstractmethod
+    def stages(self) -> int | None:
+        """The number of stages, or None if the answer is stationary."""
+
+    @property
+    @abstractmethod
+    def box(self) -> Floats:
+        """The (2, n) ends of the region of `problem.x` where the answer holds."""
+
+    @abstractmethod
+    def values(self, points: Floats, stage: int) -> Floats:
+        """Return the (S,) values, in the user's sign."""
+
+    @abstractmethod
+    def controls(self, points: Floats, stage: int) -> Floats:
+        """Return the (S, m) controls, with NaN where none keeps the constraints."""
+
+    @abstractmethod
+    def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
+        """Return the adversary's best response to the controls."""
+
+    def time(self, stage: int) -> int:
+        """Return the value of `problem.time` at a stage."""
+        return stage
+
+    def settings(self) -> Mapping[str, Any]:
+        """Return the options that reproduce this answer's discretisation."""
+        return {}
+
+
+@dataclass(frozen=True)
+class StageOf:
+    """One stage of an answer, used as a value function."""
+
+    answer: Answer
+    stage: int
+
+
+#: A value function as the user gives it, in the user's sign.
+Value: TypeAlias = StageOf | sympy.Expr

@@ -1,0 +1,1 @@
+"""Dynamic programming on a grid of states, over a Bellman step from either back end."""

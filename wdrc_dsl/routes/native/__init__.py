@@ -1,0 +1,1 @@
+"""The native Bellman step: the discretised program, solved by its structure."""
