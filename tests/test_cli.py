@@ -1,0 +1,83 @@
+"""The command line, and what importing the package does."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, simple
+
+from wdrc_dsl.cli import main
+
+INVESTMENT = str(ROOT / "models/investment.py")
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+
+
+def test_solve_prints_route_report_and_tables(capsys):
+    assert main(["solve", INVESTMENT, "--grid", "x=71", "--at", "x=1"]) == 0
+    out = capsys.readouterr().out
+    for part in ("Route: policy_iteration", "error bound", "0.879234", "consume", "Worst case"):
+        assert part in out
+
+
+def test_json_with_options(capsys):
+    arguments = ["--grid", "x=0:1.4:71", "--set", "radius=0.05", "--method", "value_iteration"]
+    assert main(["solve", INVESTMENT, "--json", "--at", "x=1", *arguments]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["report"]["method"] == "value_iteration"
+    assert record["table"][0]["value"] == pytest.approx(0.857016, abs=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda p: p.stem)
+def test_every_shipped_model_solves_without_warnings(path, capsys):
+    assert main(["explain", str(path)]) == main(["solve", str(path)]) == 0
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (None, "no file"),
+        ("x = 1", "must define a variable `model`"),
+        ("model = (", "SyntaxError"),
+        ("import wdrc_dsl as wd\nmodel = wd.Model('m', discount=2)", "discount"),
+        ("import wdrc_dsl as wd\nmax(2 * wd.Model('m').state('x'), 0)", "line 2"),
+    ],
+)
+def test_errors_have_no_traceback(source, message, tmp_path, capsys):
+    path = tmp_path / "model.py"
+    if source:
+        path.write_text(source)
+    assert main(["solve", str(path)]) == 1
+    captured = capsys.readouterr()
+    assert message in captured.err and "Traceback" not in captured.err and not captured.out
+
+
+def test_stopping_at_the_cap_exits_non_zero(capsys):
+    assert main(["solve", INVESTMENT, "--max-iterations", "1"]) == 3
+    assert "warning: The iteration stopped" in capsys.readouterr().err
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    arguments = ["-m", "wdrc_dsl", "solve", str(ROOT / "models/pendulum.py"), "--json"]
+    one, three = (json.loads(python(*arguments, NUMBA_NUM_THREADS=n).stdout) for n in "13")
+    assert one["table"] == three["table"]
+    assert one["report"]["residuals"] == three["report"]["residuals"]
+
+
+def test_import_is_light_and_quiet():
+    heavy = "{'numba', 'pyomo', 'pandas', 'matplotlib', 'joblib', 'tqdm'}"
+    result = python("-c", f"import sys, wdrc_dsl; print({heavy} & set(sys.modules))")
+    assert (result.stdout, result.stderr) == ("set()\n", "")
+
+
+def test_progress_bar(capsys):
+    simple()[0].solve(progress=True)
+    assert "simple:" in capsys.readouterr().err
+    simple()[0].solve()
+    assert not capsys.readouterr().err
