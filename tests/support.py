@@ -96,3 +96,14 @@ def static(cost, ambiguity, size=None, support=(-1, 1), integer=False):
     model.minimize(cost(model.disturbance("w", size, support=support, integer=integer)))
     model.ambiguity(ambiguity)
     return model
+
+
+def linear_quadratic(a, b, c, q, r, ambiguity):
+    a, b, c, q, r = map(np.array, (a, b, c, q, r))
+    model = wd.Model("linear", discount=0.9)
+    x, u = model.state("x", len(a)), model.control("u", b.shape[1])
+    w = model.disturbance("w", c.shape[1])
+    model.dynamics({x: a @ x + b @ u + c @ w})
+    model.minimize(x @ q @ x + u @ r @ u)
+    model.ambiguity(ambiguity)
+    return model

@@ -10,6 +10,7 @@ from wdrc_dsl.language.ambiguity import (
     WassersteinBall,
     WassersteinPenalty,
 )
+from wdrc_dsl.language.continuous import discretize
 from wdrc_dsl.model import Model
 from wdrc_dsl.solution import Solution
 
@@ -30,4 +31,5 @@ __all__ = [
     "WassersteinPenalty",
     "WdrcError",
     "WdrcWarning",
+    "discretize",
 ]

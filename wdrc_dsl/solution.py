@@ -15,9 +15,14 @@ from wdrc_dsl.errors import DataError, ModelError, SolveError
 from wdrc_dsl.language.problem import by_name, describe
 from wdrc_dsl.language.states import key_name, read_states
 from wdrc_dsl.routes.answer import Answer, Report
+from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.tables import Row, Tabular
 
 _MOST_ROWS = 12
+
+
+class _NoClosedForm(ModelError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` works."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,6 +128,35 @@ class Solution(Tabular):
         if not (isinstance(t, numbers.Integral) and 0 <= t <= stages):
             raise DataError(f"the stage must be an integer from 0 to {stages}, not {t!r}.")
         return replace(self, _stage=int(t))
+
+    @property
+    def P(self) -> Floats:
+        """Riccati route: the value's quadratic part is ``x @ P @ x``."""
+        return frozen(self._riccati.closed_form(self._stage).value[:-1, :-1])
+
+    @property
+    def K(self) -> Floats:
+        """Riccati route: the control is ``K @ x + offset``."""
+        return frozen(self._riccati.closed_form(self._stage).gain[:, :-1])
+
+    @property
+    def offset(self) -> Floats:
+        """Riccati route: the control at the origin."""
+        return frozen(self._riccati.closed_form(self._stage).gain[:, -1])
+
+    @property
+    def critical_penalty(self) -> float:
+        """Riccati route: at or below this penalty the adversary can make the cost infinite."""
+        return self._riccati.critical_penalty
+
+    @property
+    def _riccati(self) -> RiccatiAnswer:
+        if not isinstance(self._answer, RiccatiAnswer):
+            raise _NoClosedForm(
+                "P, K, offset and critical_penalty belong to the Riccati route, but this solution "
+                f"is from {self.report.method}. Use value() and policy(); model.explain() says why."
+            )
+        return self._answer
 
     def _points(self, states: Any, named: dict[str, Any]) -> tuple[Floats, tuple[int, ...]]:
         if isinstance(states, Mapping):

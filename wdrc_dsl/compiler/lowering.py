@@ -8,12 +8,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 import sympy
 
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.dense import Dot
+from wdrc_dsl.language.dense import Dot, Exponential
 
 _DIRECT = {
     sympy.Abs: op.ABS,
@@ -154,6 +155,9 @@ class Lowering:
     def _other(self, e: sympy.Basic) -> int:
         if isinstance(e, sympy.Heaviside | sympy.KroneckerDelta):
             return self(e.rewrite(sympy.Piecewise))
+        if isinstance(e, Exponential):
+            matrix = tuple(self.graph.value(self(entry)) for entry in e.args[0])
+            return self.graph.constant(_exponential(matrix).flat[int(e.args[1])])
         if e.func in _REWRITTEN:
             return self(_REWRITTEN[e.func](*e.args))
         if isinstance(e, sympy.Function) and 0 < len(e.args) <= 3:
@@ -170,6 +174,11 @@ class Lowering:
 
 def _untranslatable(e: sympy.Basic) -> ModelError:
     return ModelError(f"{e} cannot be evaluated as a real number. Write it in closed form.")
+
+
+@lru_cache(maxsize=8)
+def _exponential(entries: tuple[float, ...]) -> Any:
+    return scipy.linalg.expm(np.reshape(entries, (math.isqrt(len(entries)), -1)))
 
 
 @lru_cache(maxsize=128)

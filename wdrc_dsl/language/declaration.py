@@ -57,7 +57,7 @@ class Declaration:
                 f"A range goes in {_RANGE_NAMES[role]}=(low, high)."
             )
         shape = () if size is None else (int(size),)
-        symbols = self._symbols(name, shape, bool(integer))
+        symbols = self._symbols(role, name, shape, bool(integer))
         lower, upper = (-sympy.oo,) * len(symbols), (sympy.oo,) * len(symbols)
         with self._collecting(f"the {_RANGE_NAMES[role]} of '{name}'"):
             if ends is not None:
@@ -70,7 +70,7 @@ class Declaration:
 
     def add_chain(self, name: str, values: Any, transition: Any) -> sympy.Symbol:
         """Declare a Markov state, and return its symbol."""
-        symbols = self._symbols(name, ())
+        symbols = self._symbols("chain", name, ())
         levels, matrix = frozen([0]), frozen([[1]])
         with self._collecting(f"the Markov state '{name}'"):
             levels, matrix = _checked_chain(values, transition)
@@ -80,7 +80,7 @@ class Declaration:
     def add_parameter(self, name: str, value: Any) -> Any:
         """Declare a parameter, and return its symbol, vector or matrix."""
         array = _finite(value, f"parameter '{name}'")
-        symbols = self._symbols(name, array.shape)
+        symbols = self._symbols("parameter", name, array.shape)
         self.parameters += (Parameter(name, array.shape, symbols, array),)
         return shaped(symbols, array.shape)
 
@@ -145,14 +145,13 @@ class Declaration:
         raise ModelError(f"no variable is called '{key}'.")
 
     def _symbols(
-        self, name: str, shape: tuple[int, ...], integer: bool = False
+        self, role: str, name: str, shape: tuple[int, ...], integer: bool = False
     ) -> tuple[ModelSymbol, ...]:
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"a name must be text that is not empty, not {name!r}.")
         if any(block.name == name for block in self.blocks):
             self.mistakes += (f"the name '{name}' is declared twice. Rename the duplicate.",)
-        # Copies of a model share `owner`, so the count keeps later namesakes of other roles apart.
-        return make_symbols(name, shape, f"{self.owner}:{len(self.blocks)}", integer)
+        return make_symbols(name, shape, f"{self.owner}:{role}", integer)
 
     @contextmanager
     def _collecting(self, where: str) -> Iterator[None]:

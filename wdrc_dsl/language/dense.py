@@ -1,4 +1,4 @@
-"""An inner product that stays one sympy node, however long its operands are.
+"""Dense linear algebra that stays one sympy node, however large its operands are.
 
 Written out, ``A @ x`` at 200 states is 40,000 sympy products. `Dot` keeps the row of numbers as
 a NumPy array, so that declaring and analysing a dense model costs one node a row.
@@ -6,6 +6,7 @@ a NumPy array, so that declaring and analysing a dense model costs one node a ro
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -71,6 +72,33 @@ class Dot(sympy.Expr):
 
     def _latex(self, printer: Any) -> str:
         return rf"\left({printer._print(self.doit())}\right)"
+
+
+class Exponential(sympy.Expr):
+    """``Exponential(entries, k)``: entry `k` of a square matrix's exponential, in row order.
+
+    The matrix holds parameters, and the exponential is taken when their values are known.
+    """
+
+    is_commutative = True
+    is_real = True
+    is_number = False
+
+    def __new__(cls, entries: sympy.Tuple, place: int) -> Exponential:
+        return super().__new__(cls, entries, sympy.Integer(place))
+
+    @property
+    def free_symbols(self) -> set[sympy.Symbol]:
+        return set(_symbols(self.args[0]))
+
+    def _place(self) -> tuple[int, int]:
+        return divmod(int(self.args[1]), math.isqrt(len(self.args[0])))
+
+    def _sympystr(self, printer: Any) -> str:
+        return "hold[{},{}]".format(*self._place())
+
+    def _latex(self, printer: Any) -> str:
+        return r"\Phi_{{{},{}}}".format(*self._place())
 
 
 def number(value: float) -> sympy.Expr:

@@ -14,7 +14,7 @@ from sympy.core.function import AppliedUndef
 from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import raise_together
 from wdrc_dsl.language.declaration import Declaration
-from wdrc_dsl.language.dense import Dot
+from wdrc_dsl.language.dense import Dot, Exponential
 from wdrc_dsl.language.noise import resolve_noise, resolve_number
 from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
 from wdrc_dsl.language.symbols import ModelSymbol
@@ -68,7 +68,7 @@ def misuse(
             )
     walk = sympy.preorder_traversal(expression)
     for part in walk:
-        if isinstance(part, Dot):
+        if isinstance(part, Dot | Exponential):
             walk.skip()
         elif isinstance(part, AppliedUndef) and not hasattr(part, "_imp_"):
             yield f"{where} uses the undefined function {part}."

@@ -105,6 +105,11 @@ class ModelSymbol(sympy.Symbol):
     __gt__, __ge__ = _comparison(sympy.StrictGreaterThan), _comparison(sympy.GreaterThan)
 
 
+def is_parameter(symbol: sympy.Symbol) -> bool:
+    """Return whether a symbol is a parameter of some model."""
+    return getattr(symbol, "owner", "").endswith(":parameter")
+
+
 def make_symbols(
     name: str, shape: tuple[int, ...], owner: str, integer: bool = False
 ) -> tuple[ModelSymbol, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import sympy
@@ -100,6 +100,13 @@ class Distributions:
         return Distributions(self.atoms[rows], self.weights[rows], self.multipliers[rows])
 
 
+class ClosedForm(NamedTuple):
+    """With ``z = (x, 1)``: the value ``z @ value @ z`` in the user's sign, and ``u = gain @ z``."""
+
+    value: Floats
+    gain: Floats
+
+
 class Policy(Protocol):
     """A feedback law."""
 
@@ -148,6 +155,10 @@ class Answer(ABC):
     def time(self, stage: int) -> int:
         """Return the value of `problem.time` at a stage."""
         return stage
+
+    def closed_form(self, stage: int) -> ClosedForm | None:
+        """Return a stage's matrices, if its value is quadratic."""
+        return None
 
     def settings(self) -> Mapping[str, Any]:
         """Return the options that reproduce this answer's discretisation."""

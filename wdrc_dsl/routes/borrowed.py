@@ -8,7 +8,7 @@ from typing import Any
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Block, Problem, flatten
-from wdrc_dsl.routes.answer import Answer, Distributions
+from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions
 
 
 class Borrowed(Answer):
@@ -41,6 +41,15 @@ class Borrowed(Answer):
         worst = self.answer.worst_case(self._points(points), controls, self._stage(stage))
         atoms = worst.atoms[..., columns(theirs.disturbances, self.problem.disturbances)]
         return Distributions(atoms, worst.weights, worst.multipliers)
+
+    def closed_form(self, stage: int) -> ClosedForm | None:
+        form, theirs = self.answer.closed_form(self._stage(stage)), self.answer.problem
+        if form is None:
+            return None
+        order = [*columns(theirs.states, self.problem.states), -1]
+        same = {b.name for b in theirs.controls} == {b.name for b in self.problem.controls}
+        rows = columns(theirs.controls, self.problem.controls) if same else []
+        return ClosedForm(form.value[order][:, order], form.gain[rows][:, order])
 
     def settings(self) -> Mapping[str, Any]:
         return self.answer.settings()

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 
 from wdrc_dsl.errors import WdrcError
 from wdrc_dsl.language.problem import Block, Problem
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.plan import Plan
+from wdrc_dsl.routes.riccati.solve import BALL_NOTE
+from wdrc_dsl.routes.riccati.structure import all_obstacles
 
+_MOST_OBSTACLES = 5
 _INNER = {
     "exact": "exact over the whole ambiguity set",
     "grid": "exact over those points, which approximate the support",
@@ -36,13 +38,21 @@ def explain(problem: Problem, plan: Plan) -> Explanation:
         f"  ambiguity: {problem.resolved_ambiguity or 'none'}",
         f"Route: {plan.options.method}, {plan.options.backend} back end",
     ]
-    indent = {"initial_indent": "  ", "subsequent_indent": "    ", "break_long_words": False}
-    lines += [f"  {reason}" for reason in plan.reasons]
+    reasons = list(plan.reasons)
+    if plan.obstacle:
+        obstacles = list(dict.fromkeys([*all_obstacles(problem), plan.obstacle]))
+        more = f"; and {len(obstacles) - _MOST_OBSTACLES} more" * (len(obstacles) > _MOST_OBSTACLES)
+        reasons.insert(0, f"Not linear-quadratic: {'; '.join(obstacles[:_MOST_OBSTACLES])}{more}.")
     if isinstance(plan.form, Discretisation):
         try:
-            lines += ["Size:", *(f"  {line}" for line in _sizes(plan.form))]
+            sizes = ["Size:", *(f"  {line}" for line in _sizes(plan.form))]
         except WdrcError as error:
-            lines += ["Not ready to solve:", textwrap.fill(str(error), 96, **indent)]  # type: ignore[arg-type]
+            sizes = ["Not ready to solve:", f"  {error}"]
+    else:
+        reasons += [BALL_NOTE] * (problem.noise.kind == "ball" and problem.noise.transports)
+        counts = len(problem.x), len(problem.u), len(problem.w)
+        sizes = ["Size:", "  states: {}, controls: {}, disturbances: {}".format(*counts)]
+    lines += [*(f"  {reason}" for reason in reasons), *sizes]
     return Explanation("\n".join(lines))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
-from wdrc_dsl.errors import ModelError, warn
+from wdrc_dsl.errors import warn
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Answer, Policy, Report, StageOf, Value
@@ -14,6 +14,7 @@ from wdrc_dsl.routes.grid.solve import GridRun
 from wdrc_dsl.routes.grid.step import BellmanStep
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.plan import choose
+from wdrc_dsl.routes.riccati.solve import solve_riccati
 
 
 def run(
@@ -22,20 +23,20 @@ def run(
     """Solve the problem; or evaluate a `policy`; or take one step back from a `value`."""
     began = time.perf_counter()
     options = _inherit(problem, options, value.answer if isinstance(value, StageOf) else policy)
-    plan = choose(problem, options)
-    times = range(problem.horizon or 0)
-    if value is not None:
-        now = step_time(problem, value)
-        times = range(now, now + 1)
-    last = problem.terminal if value is None else value
-    with Progress(problem.name, options.progress) as progress:
+    plan = choose(problem, options, policy, value)
+    answer: Answer
+    if isinstance(plan.form, Discretisation):
         work = GridRun(plan.form, make_step, plan.options, policy)
-        answer, report = (
-            work.backward(last, times, progress) if times else work.fixed_point(progress)
-        )
-    if value is not None:
-        report = _one_step(problem, report)
-    for message in work.warnings:
+        with Progress(problem.name, options.progress) as progress:
+            if plan.times is None:
+                answer, report = work.fixed_point(progress)
+            else:
+                answer, report = work.backward(plan.last, plan.times, progress)
+        warnings = work.warnings
+        report = report if value is None else _one_step(problem, report)
+    else:
+        answer, report, warnings = solve_riccati(plan.form, options.at)
+    for message in warnings:
         warn(message)
     return answer, replace(report, seconds=time.perf_counter() - began)
 
@@ -45,21 +46,6 @@ def make_step(grid: Discretisation) -> BellmanStep:
     from wdrc_dsl.routes.native.step import NativeStep
 
     return NativeStep(grid)
-
-
-def step_time(problem: Problem, value: Value) -> int:
-    """Return the time of the step that precedes a value: the last one, for an expression."""
-    if problem.horizon is None:
-        return 0
-    if not isinstance(value, StageOf) or value.answer.problem.horizon is None:
-        return problem.horizon - 1
-    now = value.answer.time(value.stage) - 1
-    if now < 0 and problem.varies_in_time:
-        raise ModelError(
-            "the given value belongs to stage 0, and no stage comes before it. "
-            "Pass solution.stage(t + 1) for the step of stage t."
-        )
-    return max(now, 0)
 
 
 def _inherit(problem: Problem, options: Options, source: object) -> Options:

@@ -1,0 +1,73 @@
+"""The answer of the Riccati route."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions
+from wdrc_dsl.routes.riccati.game import Saddle
+
+
+class RiccatiAnswer(Answer):
+    """A saddle point for each stage from the time `first`, and the cost `last` after them."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        first: int,
+        saddles: tuple[Saddle, ...],
+        last: Floats | None,
+        penalty: float,
+        find_critical: Callable[[], float],
+    ) -> None:
+        self.problem, self.first, self.saddles, self.last = problem, first, saddles, last
+        self.penalty, self.find_critical = penalty, find_critical
+
+    @cached_property
+    def critical_penalty(self) -> float:
+        """The penalty at or below which the adversary can make the cost infinite."""
+        return self.find_critical()
+
+    @property
+    def stages(self) -> int | None:
+        return None if self.problem.horizon is None else len(self.saddles)
+
+    @property
+    def box(self) -> Floats:
+        return np.full((2, len(self.problem.x)), np.inf) * [[-1], [1]]
+
+    def time(self, stage: int) -> int:
+        return self.first + stage
+
+    def closed_form(self, stage: int) -> ClosedForm:
+        if stage == self.stages and self.last is not None:
+            return ClosedForm(self.problem.sign * self.last, np.nan * self.saddles[0].gain)
+        saddle = self._saddle(stage)
+        return ClosedForm(self.problem.sign * saddle.value, saddle.gain)
+
+    def values(self, points: Floats, stage: int) -> Floats:
+        lifted = np.column_stack([points, np.ones(len(points))])
+        return ((lifted @ self.closed_form(stage).value) * lifted).sum(axis=1)
+
+    def controls(self, points: Floats, stage: int) -> Floats:
+        gain = self._saddle(stage).gain
+        return points @ gain[:, :-1].T + gain[:, -1]
+
+    def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
+        noise, reply = self.problem.noise, self._saddle(stage).reply
+        nominal = Distributions.nominal(noise, len(points))
+        if noise.nominal:
+            return nominal
+        known = np.hstack([points, controls])
+        shift = known @ reply[:, : known.shape[1]].T + reply[:, -1]
+        moved = noise.samples + noise.samples @ reply[:, known.shape[1] : -1].T
+        prices = np.full(len(points), self.penalty)
+        return Distributions(moved + shift[:, None], nominal.weights, prices)
+
+    def _saddle(self, stage: int) -> Saddle:
+        return self.saddles[0 if self.stages is None else stage]
