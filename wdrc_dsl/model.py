@@ -13,10 +13,11 @@ from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze, refreeze
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.states import read_state
 from wdrc_dsl.routes.explain import explain
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.plan import choose
-from wdrc_dsl.routes.run import run
+from wdrc_dsl.routes.run import run, to_pyomo
 from wdrc_dsl.solution import Solution
 
 
@@ -176,6 +177,18 @@ class Model:
         """
         future = read_value(self._declared, self._problem, value)
         return Solution(*run(self._problem, self._options(options), value=future))
+
+    def to_pyomo(
+        self, at: Mapping[Any, Any], value: Any = 0, *, grid: Mapping[Any, Any] | None = None
+    ) -> Any:
+        """Return the Bellman step at the state `at` as a Pyomo ``ConcreteModel``.
+
+        `value` is the value of the next state, as for `bellman`, and `grid` is as for `solve`.
+        States and parameters are mutable Params, under the names they were declared with.
+        """
+        future = read_value(self._declared, self._problem, value)
+        point = read_state(self._problem, {} if at is None else at)
+        return to_pyomo(self._problem, self._options({"grid": grid}), point, future)
 
     def explain(self, **options: Any) -> str:
         """Return the route that `solve` takes with these options, why, and the problem's size."""

@@ -7,6 +7,7 @@ import math
 import textwrap
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,15 @@ import numpy as np
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.cli.loading import load_model
 from wdrc_dsl.display.summary import policy_table, sample_points
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.files.atomic import replacing
 from wdrc_dsl.language.problem import by_name, describe
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.model import Model
 from wdrc_dsl.solution import Solution
 from wdrc_dsl.tables import text_table
+
+_FORMATS = (".lp", ".mps", ".nl")
 
 
 def solve(options: Namespace) -> int:
@@ -37,6 +42,29 @@ def solve(options: Namespace) -> int:
 def explain(options: Namespace) -> int:
     """Print the route for a model file."""
     print(_model(options).explain(**_route(options)))
+    return 0
+
+
+def export(options: Namespace) -> int:
+    """Write the Bellman step of a model file, with the optimal value as the next one."""
+    model, grid, path = _model(options), dict(options.grid), Path(options.output)
+    if path.suffix not in _FORMATS:
+        raise ModelError(f"cannot write '{path}': its name must end in one of {_FORMATS}.")
+    problem, value = model._problem, options.value
+    read_state(problem, dict(options.at))
+    if value is None and problem.horizon == 1:
+        value = problem.terminal
+    elif value is None:
+        solution = model.solve(grid=grid)
+        value = solution if problem.horizon is None else solution.stage(1)
+    program = model.to_pyomo(dict(options.at), value, grid=grid)
+    with replacing(path) as scratch:
+        try:
+            program.write(str(scratch), io_options={"symbolic_solver_labels": path.suffix != ".nl"})
+        except (ValueError, RuntimeError) as error:
+            advice = "" if path.suffix == ".nl" else " A nonlinear step needs an .nl file."
+            raise ModelError(f"cannot write '{path}': {str(error)[:200]}.{advice}") from None
+    print(f"Wrote {path}")
     return 0
 
 

@@ -37,6 +37,14 @@ def build_parser() -> argparse.ArgumentParser:
     explain = command("explain", "Say which route a solve takes, why, and how large it is.")
     _model_arguments(explain)
     _route_arguments(explain)
+
+    export = command("export", "Write the Bellman step at one state as an .lp, .mps or .nl file.")
+    _model_arguments(export)
+    _assignments(export, "--at", "NAME=VALUE", "the state")
+    export.add_argument("-o", "--output", required=True, metavar="FILE")
+    export.add_argument(
+        "--value", type=float, help="a constant next value, in place of the optimal"
+    )
     return parser
 
 

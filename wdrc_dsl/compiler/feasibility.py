@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Floats, product
 from wdrc_dsl.compiler import operations as op
@@ -19,7 +20,9 @@ from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.problem import Constraint, Problem, integer_mask
+from wdrc_dsl.language.problem import Constraint, Problem
+
+Case = dict[sympy.Symbol, float]
 
 _MOST_IMPLIED = 64
 _CHECK_POINTS = 257
@@ -46,10 +49,23 @@ def residuals(problem: Problem, lower: Lowering, support: Floats) -> list[tuple[
         node = lower(constraint.residual)
         if constraint.equality:
             found.append((graph.scale(-1, node), False))
-        for part in _conjuncts(graph, node):
-            cases = _over_support(problem, lower, constraint, part, support)
-            found += [(case, constraint.robust) for case in cases]
+        for part in conjuncts(graph, node):
+            for case in _cases(problem, lower, constraint, part, support):
+                inputs = {lower(w): graph.constant(value) for w, value in case.items()}
+                found.append((graph.substitute(part, inputs), constraint.robust))
     return found
+
+
+def support_cases(problem: Problem, constraint: Constraint, support: Floats) -> list[Case]:
+    """Return values of all the disturbances at which a whole constraint is to be imposed."""
+    found = {}
+    for time in range(problem.horizon or 1) if problem.varies_in_time else [0]:
+        lower = stage_lowering(problem, time)
+        for part in conjuncts(lower.graph, lower(constraint.residual)):
+            for case in _cases(problem, lower, constraint, part, support):
+                whole = dict(zip(problem.w, problem.noise.samples[0].tolist(), strict=True)) | case
+                found[tuple(whole.values())] = whole
+    return list(found.values())
 
 
 def violations(
@@ -71,7 +87,7 @@ def checked_on_points(problem: Problem) -> list[Constraint]:
     return [
         constraint
         for constraint in problem.constraints
-        for part in _conjuncts(graph, lower(constraint.residual))
+        for part in conjuncts(graph, lower(constraint.residual))
         if any(graph.affine(part, w) is None for w in continuous)
     ]
 
@@ -79,7 +95,7 @@ def checked_on_points(problem: Problem) -> list[Constraint]:
 def nested_intervals(graph: Graph, constraints: Sequence[int], order: Sequence[int]) -> list[Level]:
     """Return a level for each control in `order`, and a last one for the remaining residuals."""
     zero, infinity = graph.constant(0), graph.constant(np.inf)
-    pending = [part for node in constraints for part in _conjuncts(graph, node)]
+    pending = [part for node in constraints for part in conjuncts(graph, node)]
     intervals, unmet = [], []
     for control in reversed(order):
         mine = [node for node in dict.fromkeys(pending) if graph.uses[node] >> control & 1]
@@ -124,20 +140,20 @@ def nested_intervals(graph: Graph, constraints: Sequence[int], order: Sequence[i
     ]
 
 
-def _conjuncts(graph: Graph, node: int, sign: float = 1) -> Iterator[int]:
+def conjuncts(graph: Graph, node: int, sign: float = 1) -> Iterator[int]:
     """Split ``sign * node <= 0`` at maxima and absolute values, where that is an equivalence."""
     code, operands, _ = graph.nodes[node]
     factors = [graph.value(operand) for operand in operands]
     if code == (op.MAX if sign > 0 else op.MIN):
         for operand in operands:
-            yield from _conjuncts(graph, operand, sign)
+            yield from conjuncts(graph, operand, sign)
     elif code == op.ABS and sign > 0:
-        yield from _conjuncts(graph, operands[0], sign)
-        yield from _conjuncts(graph, operands[0], -sign)
+        yield from conjuncts(graph, operands[0], sign)
+        yield from conjuncts(graph, operands[0], -sign)
     elif code == op.MUL and (factor := factors[0] or factors[1]):
-        yield from _conjuncts(graph, operands[1 if factors[0] else 0], sign * factor)
+        yield from conjuncts(graph, operands[1 if factors[0] else 0], sign * factor)
     elif code == op.ADD:
-        left, right = (list(_conjuncts(graph, operand, sign)) for operand in operands)
+        left, right = (list(conjuncts(graph, operand, sign)) for operand in operands)
         if 1 < len(left) * len(right) <= _MOST_IMPLIED:
             yield from (graph.apply(op.ADD, a, b) for a in left for b in right)
         else:
@@ -146,16 +162,16 @@ def _conjuncts(graph: Graph, node: int, sign: float = 1) -> Iterator[int]:
         yield graph.scale(sign, node)
 
 
-def _over_support(
+def _cases(
     problem: Problem, lower: Lowering, constraint: Constraint, node: int, support: Floats
-) -> list[int]:
-    """Return residuals free of disturbances that together make `node` hold on the support."""
-    graph, left = lower.graph, []
-    for column, symbol in enumerate(problem.w):
-        w, ends = lower(symbol), support[:, column]
-        if not graph.uses[node] >> w & 1:
+) -> list[Case]:
+    """Return disturbances at which the residual `node` is checked, to hold on the support."""
+    graph, axes, curved = lower.graph, {}, []
+    for symbol, ends in zip(problem.w, support.T, strict=True):
+        if not graph.uses[node] >> lower(symbol) & 1:
             continue
-        parts = graph.affine(node, w)
+        # If it enters affinely its ends suffice, and one of them if the slope is known.
+        parts = graph.affine(node, lower(symbol))
         slope = graph.value(parts[0]) if parts else None
         if slope is not None:
             ends = ends[[int(slope > 0)]] if slope else np.zeros(1)
@@ -164,19 +180,11 @@ def _over_support(
                 f"the constraint {constraint.source} must hold on the whole support of "
                 f"'{symbol}', which is unbounded. Declare support=(low, high)."
             )
-        if slope is None:
-            left.append((w, column, parts is not None))
-        else:
-            node = graph.substitute(node, {w: graph.constant(ends[0])})
-    # In a disturbance that enters affinely the two ends suffice; the others share a grid.
-    curved = sum(not affine for *_, affine in left)
-    count = max(3, int(_CHECK_POINTS ** (1 / max(curved, 1))))
-    integer, axes = integer_mask(problem.disturbances), []
-    for _, column, affine in left:
-        low, high = support[:, column]
-        whole = np.arange(low, high + 1) if integer[column] else np.linspace(low, high, count)
-        axes.append(support[:, column] if affine else whole)
-    return [
-        graph.substitute(node, {w: graph.constant(v) for (w, *_), v in zip(left, row, strict=True)})
-        for row in product(axes)
-    ]
+        axes[symbol] = ends
+        curved += [] if parts else [symbol]
+    for symbol in curved:
+        (low, high), count = axes[symbol], max(3, int(_CHECK_POINTS ** (1 / len(curved))))
+        axes[symbol] = (
+            np.arange(low, high + 1) if symbol.is_integer else np.linspace(low, high, count)
+        )
+    return [dict(zip(axes, row, strict=True)) for row in product(list(axes.values())).tolist()]

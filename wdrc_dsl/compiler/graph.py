@@ -32,6 +32,10 @@ class Graph:
         self.uses = [1 << index for index in range(count)]
         self._known: dict[Node, int] = {}
 
+    def add_input(self, varies: bool) -> None:
+        """Add one of thousands of inputs, before other nodes. All that vary share one bit."""
+        self._intern(Node(op.INPUT, (), len(self.nodes)), int(varies))
+
     def constant(self, value: float) -> int:
         """Return the node of a number."""
         return self._intern(Node(op.CONSTANT, (), float(value) + 0.0), 0)
@@ -47,6 +51,8 @@ class Graph:
         if None not in values:
             with np.errstate(all="ignore"):
                 return self.constant((function or op.NUMPY[code])(*map(np.float64, values)))
+        if code == op.GATE and (values[0] or (values[1] is not None and np.isfinite(values[1]))):
+            code = op.MUL
         neutral = {op.ADD: 0, op.MUL: 1, op.MAX: -np.inf, op.MIN: np.inf}.get(code)
         if neutral is not None:
             if neutral in values:

@@ -153,23 +153,28 @@ class Lowering:
         return self.graph.subtract(self.graph.constant(1), condition)
 
     def _other(self, e: sympy.Basic) -> int:
-        if isinstance(e, sympy.Heaviside | sympy.KroneckerDelta):
-            return self(e.rewrite(sympy.Piecewise))
         if isinstance(e, Exponential):
             matrix = tuple(self.graph.value(self(entry)) for entry in e.args[0])
             return self.graph.constant(_exponential(matrix).flat[int(e.args[1])])
-        if e.func in _REWRITTEN:
-            return self(_REWRITTEN[e.func](*e.args))
-        if isinstance(e, sympy.Function) and 0 < len(e.args) <= 3:
-            try:
-                function = _numeric(e.func, len(e.args))
-            except Exception as error:
-                raise _untranslatable(e) from error
-            return self.graph.apply(op.CALL, *map(self, e.args), function=function)
-        done = e.doit()
-        if done == e:
+        plain = rewritten(e)
+        if plain is not None:
+            return self(plain)
+        if not (isinstance(e, sympy.Function) and 0 < len(e.args) <= 3):
             raise _untranslatable(e)
-        return self(done)
+        try:
+            function = _numeric(e.func, len(e.args))
+        except Exception as error:
+            raise _untranslatable(e) from error
+        return self.graph.apply(op.CALL, *map(self, e.args), function=function)
+
+
+def rewritten(e: sympy.Basic) -> sympy.Basic | None:
+    """Return the expression in terms of simpler operations, if there is a way."""
+    if isinstance(e, sympy.Heaviside | sympy.KroneckerDelta):
+        return e.rewrite(sympy.Piecewise)
+    if e.func in _REWRITTEN:
+        return _REWRITTEN[e.func](*e.args)
+    return None if isinstance(e, sympy.Function) or (done := e.doit()) == e else done
 
 
 def _untranslatable(e: sympy.Basic) -> ModelError:

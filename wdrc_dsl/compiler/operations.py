@@ -1,6 +1,7 @@
 """The numeric operations of a graph, and what each means in NumPy.
 
-Conditions are 0 or 1, and NaN if an operand is. `SELECT` looks at the chosen branch alone.
+Conditions are 0 or 1, and NaN if an operand is. `SELECT` looks at the chosen branch alone,
+and `GATE` is a product that is zero whenever its first factor is.
 """
 
 from __future__ import annotations
@@ -13,8 +14,8 @@ import scipy
 
 (
     INPUT, CONSTANT, ADD, MUL, MAX, MIN, DIV, POW, SQRT, ABS, SIGN, FLOOR, MOD, EXP, LOG,
-    SIN, COS, TAN, TANH, ATAN2, ERF, ERFC, LESS, LESS_EQUAL, EQUAL, AND, SELECT, SNAP, CALL,
-) = range(29)  # fmt: skip
+    SIN, COS, TAN, TANH, ATAN2, ERF, ERFC, LESS, LESS_EQUAL, EQUAL, AND, SELECT, SNAP, GATE, CALL,
+) = range(30)  # fmt: skip
 
 #: A sum this small, relative to its terms, is rounding error: `SNAP` makes it zero.
 ROUNDING = 1e-13
@@ -50,5 +51,6 @@ NUMPY: dict[int, Callable[..., Any]] = {
     EQUAL: _condition(np.equal),
     AND: lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     SELECT: lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
+    GATE: lambda a, b: np.where(a == 0, 0.0, a * b),
     SNAP: lambda a, size: np.where(np.abs(a) < ROUNDING * size, 0.0, a),
 }

@@ -38,7 +38,7 @@ def discretize(rates: Mapping[Any, Any], dt: Any) -> dict[Any, Any]:
     if not (isinstance(rates, Mapping) and rates):
         raise ModelError("discretize takes a dict, such as {x: -x + u}.")
     keys = [entries(key) for key in rates]
-    states = [state for key in keys for state in key.flat]
+    states: list[Any] = [state for key in keys for state in key.flat]
     if not all(state.is_Symbol for state in states) or len(set(states)) < len(states):
         raise ModelError(f"the keys of discretize must be distinct states, not {list(rates)}.")
     slopes = [s for key, r in zip(keys, rates.values(), strict=True) for s in spread(r, key.size)]

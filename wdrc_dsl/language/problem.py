@@ -194,7 +194,9 @@ def flatten(blocks: Iterable[Block]) -> tuple[sympy.Symbol, ...]:
 
 def values_of(parameters: Iterable[Parameter]) -> dict[sympy.Symbol, float]:
     """Return the value of each symbol of the parameters."""
-    return {s: v for p in parameters for s, v in zip(p.symbols, p.value.flat, strict=True)}
+    return {
+        s: v for p in parameters for s, v in zip(p.symbols, p.value.ravel().tolist(), strict=True)
+    }
 
 
 def integer_mask(variables: Iterable[Variable]) -> Bools:

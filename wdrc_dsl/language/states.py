@@ -37,7 +37,7 @@ def read_states(problem: Problem, given: Any, box: Floats | None = None) -> Floa
     points = np.concatenate([np.zeros((*shape, 0)), *columns], axis=-1)
     _snap_discrete(problem, points)
     if box is not None:
-        _confine(problem, points[..., : len(problem.x)], box)
+        confine(problem, points[..., : len(problem.x)], box)
     return points
 
 
@@ -82,7 +82,8 @@ def _snap_discrete(problem: Problem, points: Floats) -> None:
         given[...] = nearest
 
 
-def _confine(problem: Problem, states: Floats, box: Floats) -> None:
+def confine(problem: Problem, states: Floats, box: Floats) -> None:
+    """Clip states that are within rounding of the box, and refuse any beyond it."""
     slack = 1e-9 * (box[1] - box[0])
     for *index, column in np.argwhere((states < box[0] - slack) | (states > box[1] + slack)):
         raise DataError(

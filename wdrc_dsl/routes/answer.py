@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -94,6 +94,18 @@ class Distributions:
             np.broadcast_to(noise.samples, (count, *noise.samples.shape)),
             np.broadcast_to(noise.weights, (count, len(noise.weights))),
             np.zeros(count),
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Distributions]) -> Distributions:
+        """Return the parts as one, padded with atoms of no weight."""
+        size = max(part.weights.shape[1] for part in parts)
+        gaps = [((0, 0), (0, size - part.weights.shape[1])) for part in parts]
+        pairs = list(zip(parts, gaps, strict=True))
+        return cls(
+            np.concatenate([np.pad(part.atoms, (*gap, (0, 0)), "edge") for part, gap in pairs]),
+            np.concatenate([np.pad(part.weights, gap) for part, gap in pairs]),
+            np.concatenate([part.multipliers for part in parts]),
         )
 
     def __getitem__(self, rows: slice | np.ndarray) -> Distributions:

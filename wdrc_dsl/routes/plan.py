@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Policy, StageOf, Value
+from wdrc_dsl.routes.backends import choose_backend
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.options import ITERATIONS, Options
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, Obstacle, read_structure
@@ -54,11 +55,10 @@ def choose(
             "takes the grid route."
         )
     method, why = _grid_method(problem, options)
-    options = replace(options, method=method, backend="native")
-    grid = Discretisation(
-        problem, options.grid, "native", options.solver, options.outside or "clip"
-    )
-    return Plan(options, (why,), grid, times, last, obstacle)
+    backend, because = choose_backend(problem, options, searching=policy is None)
+    options = replace(options, method=method, backend=backend)
+    grid = Discretisation(problem, options.grid, backend, options.solver, options.outside or "clip")
+    return Plan(options, (why, because), grid, times, last, obstacle)
 
 
 def step_time(problem: Problem, value: Value) -> int:

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from typing import Any
 
-from wdrc_dsl.errors import warn
-from wdrc_dsl.language.problem import Problem
+import numpy as np
+import sympy
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.errors import ModelError, warn
+from wdrc_dsl.language.problem import Problem, by_name
+from wdrc_dsl.language.states import confine
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Answer, Policy, Report, StageOf, Value
+from wdrc_dsl.routes.backends import against_pyomo, make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.solve import GridRun
-from wdrc_dsl.routes.grid.step import BellmanStep
+from wdrc_dsl.routes.grid.values import tabulate
 from wdrc_dsl.routes.options import Options
-from wdrc_dsl.routes.plan import choose
+from wdrc_dsl.routes.plan import choose, step_time
 from wdrc_dsl.routes.riccati.solve import solve_riccati
 
 
@@ -41,11 +48,29 @@ def run(
     return answer, replace(report, seconds=time.perf_counter() - began)
 
 
-def make_step(grid: Discretisation) -> BellmanStep:
-    """Return the Bellman step of the grid's back end, importing that back end alone."""
-    from wdrc_dsl.routes.native.step import NativeStep
+def to_pyomo(problem: Problem, options: Options, point: Floats, value: Value) -> Any:
+    """Return the Pyomo model of the step from a point, before `value`."""
+    from wdrc_dsl.routes.pyomo.export import export
 
-    return NativeStep(grid)
+    if refusal := against_pyomo(problem):
+        raise ModelError(f"{refusal}. Solve it with backend='native'.")
+    options = _inherit(problem, options, value.answer if isinstance(value, StageOf) else None)
+    now, nodes, outside = step_time(problem, value), dict(options.grid), options.outside
+    if isinstance(value, StageOf) and (form := value.answer.closed_form(value.stage)):
+        lifted = np.array([*problem.x, 1])
+        value, outside = sympy.expand(lifted @ form.value @ lifted), "extrapolate"
+    if not isinstance(value, StageOf):
+        # An expression needs no nodes, and a state without a domain is not clipped.
+        for state, here in zip(
+            problem.states, by_name(problem.states, point).values(), strict=True
+        ):
+            if state.name not in nodes and any(e.is_infinite for e in state.lower + state.upper):
+                ends = np.add.outer(here, [-1.0, 1.0])
+                nodes[state.name], outside = list(ends) if state.shape else ends, "extrapolate"
+    grid = Discretisation(problem, nodes, "pyomo", None, outside)
+    if isinstance(value, StageOf):
+        confine(problem, point[: len(problem.x)], grid.mesh.box)
+    return export(grid, point, tabulate(grid, value) if isinstance(value, StageOf) else value, now)
 
 
 def _inherit(problem: Problem, options: Options, source: object) -> Options:

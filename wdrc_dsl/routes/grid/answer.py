@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -97,7 +98,9 @@ class GridAnswer(Answer):
     def settings(self) -> Mapping[str, Any]:
         axes, nodes = iter(self.grid.mesh.axes), {}
         for state in self.problem.states:
-            own = [a if len(a) > 1 else None for _, a in zip(state.symbols, axes, strict=False)]
+            own = [
+                _request(axis, state.integer) for axis in itertools.islice(axes, len(state.symbols))
+            ]
             nodes[state.name] = own if state.shape else own[0]
         return {"grid": {**self.grid.grid, **nodes}, "outside": self.grid.outside}
 
@@ -106,3 +109,8 @@ class GridAnswer(Answer):
         if not hasattr(self._steps, "step"):
             self._steps.step = self._make_step(self.grid)
         return self._steps.step
+
+
+def _request(nodes: Floats, integer: bool) -> Floats | int | None:
+    """Return the entry of `grid` that gives these nodes; two in an array would mean a range."""
+    return nodes if len(nodes) > 2 - integer else len(nodes) if len(nodes) == 2 else None

@@ -12,7 +12,8 @@ import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.compiler.feasibility import checked_on_points
+from wdrc_dsl.compiler.feasibility import Level, checked_on_points, nested_intervals, residuals
+from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.candidates import Candidates, build_candidates, needs_exchange
 from wdrc_dsl.routes.grid.mesh import Mesh, build_mesh
@@ -55,6 +56,20 @@ class Discretisation:
                 is_open = [bool(end.is_infinite) for end in self.problem.bounds[column]]
                 ranges[is_open, column] = nodes[[0, -1]][is_open]
         return ranges
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The controls in the order that a search nests them: integers first."""
+        return sorted(range(len(self.problem.u)), key=lambda j: not self.problem.u[j].is_integer)
+
+    def levels(self, lower: Lowering) -> list[Level]:
+        """Return the nested intervals of the controls in `order`, as nodes of a stage's graph."""
+        graph, controls = lower.graph, [lower(symbol) for symbol in self.problem.u]
+        rows = [node for node, _ in residuals(self.problem, lower, self.candidates.support)]
+        for side, column in np.argwhere(np.isfinite(self.control_ranges)):
+            pair = graph.constant(self.control_ranges[side, column]), controls[column]
+            rows.append(graph.subtract(*(pair[::-1] if side else pair)))
+        return nested_intervals(graph, rows, [controls[j] for j in self.order])
 
     @cached_property
     def scans(self) -> list[Floats]:

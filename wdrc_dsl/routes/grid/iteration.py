@@ -59,7 +59,9 @@ def iterate(
         effort = Effort(math.inf, rough=True)  # the first policy is only a start
     looseness = 0.1
     for _ in range(options.max_iterations or _default_cap(step, options)):
-        sweep = operator(values, warm, effort)
+        sweep = operator(
+            values, warm, effort._replace(provisional=options.method != "value_iteration")
+        )
         residual, target = _distance(sweep.values, values), _target(options.tol, sweep.values)
         # Until the set of infinite values stops growing, a policy may lead into it.
         spreading = bool((np.isinf(sweep.values) != np.isinf(values)).any())

@@ -6,12 +6,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import sympy
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.compiler.feasibility import violations
-from wdrc_dsl.compiler.functions import stage_function
-from wdrc_dsl.errors import DataError, ModelError, SolveError
+from wdrc_dsl.errors import ModelError, SolveError
 from wdrc_dsl.language.problem import describe, integer_mask
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Answer, Policy, Report, StageOf, Value
@@ -20,6 +18,7 @@ from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.iteration import iterate
 from wdrc_dsl.routes.grid.step import Effort, Future, Start, Sweep
 from wdrc_dsl.routes.grid.transition import Transitions
+from wdrc_dsl.routes.grid.values import require_cover, tabulate
 from wdrc_dsl.routes.options import Options
 
 _LEAVING_WORTH_A_WARNING = 0.01
@@ -72,7 +71,7 @@ class GridRun:
     def backward(self, last: Value, times: range, progress: Progress) -> tuple[GridAnswer, Report]:
         """Apply the operator at each time, from the latest, starting with the value `last`."""
         self._step.tick = progress.tick
-        future: Future = self._tabulate(last) if isinstance(last, StageOf) else last
+        future: Future = tabulate(self._grid, last) if isinstance(last, StageOf) else last
         tables, residuals, sweep, error = [], [], None, 0.0
         for time in reversed(times):
             fixed = None if self._policy is None else self._policy_controls(time)
@@ -81,7 +80,9 @@ class GridRun:
             sweep = self._apply(future, time, sweep, fixed, Effort(accuracy))
             if isinstance(future, np.ndarray) or future.free_symbols & set(self._problem.x):
                 self._watch_leaving(sweep, time)
-            before = future if isinstance(future, np.ndarray) else self._tabulate(future, time + 1)
+            before = (
+                future if isinstance(future, np.ndarray) else tabulate(self._grid, future, time + 1)
+            )
             with np.errstate(invalid="ignore"):
                 residuals.append(largest(sweep.values - before))
             tables.append(Table(time, sweep.values, sweep.controls, future))
@@ -121,7 +122,7 @@ class GridRun:
         initial = self._options.initial
         if initial is None:
             return np.zeros(len(self._points)), None
-        values = self._tabulate(initial, within=False)
+        values = tabulate(self._grid, initial, covered=False)
         # An infinite value confirms itself, so the new problem must find its own.
         finite = np.isfinite(values)
         values = np.where(finite, values, values[finite].max() if finite.any() else 0.0)
@@ -130,30 +131,12 @@ class GridRun:
             return values, old.tables[0].controls[old.grid.mesh.nearest(self._points)]
         return values, None
 
-    def _tabulate(self, value: Value, time: int = 0, within: bool = True) -> Floats:
-        """Return a value function's costs at the nodes."""
-        if isinstance(value, sympy.Expr):
-            values = stage_function(self._problem, [value], time)(self._points)[:, 0]
-            return self._problem.sign * values
-        if within:
-            self._require_cover(value.answer.box, "value")
-        return self._problem.sign * value.answer.values(self._points, value.stage)
-
-    def _require_cover(self, box: Floats, what: str) -> None:
-        own, slack = self._grid.mesh.box, 1e-9 * np.ptp(self._grid.mesh.box, axis=0)
-        for axis in np.flatnonzero((own[0] < box[0] - slack) | (own[1] > box[1] + slack)):
-            raise DataError(
-                f"the given {what} is known for '{self._problem.x[axis]}' in "
-                f"({box[0, axis]:g}, {box[1, axis]:g}), which does not cover this domain "
-                f"({own[0, axis]:g}, {own[1, axis]:g})."
-            )
-
     def _policy_controls(self, time: int) -> Floats:
         """Return the policy's controls at the nodes; NaN where it breaks a robust constraint."""
         problem, policy = self._problem, self._policy
         assert policy is not None
         if isinstance(policy, Answer):
-            self._require_cover(policy.box, "policy")
+            require_cover(self._grid, policy.box, "policy")
         controls = policy.controls(self._points, time).copy()
         absent = np.isnan(controls).any(axis=1) & isinstance(policy, Answer)
         broken = violations(problem, self._points, controls, self._grid.candidates.support, time)

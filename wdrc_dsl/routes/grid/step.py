@@ -11,10 +11,11 @@ Everything here is a cost, whatever the user's sense.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Bools, Floats, product
@@ -38,16 +39,38 @@ class Sweep:
     stuck: Bools
     hint: Any = None  # a back end's own warm start
 
+    def __getitem__(self, rows: slice) -> Sweep:
+        hint = None if self.hint is None else self.hint[rows]
+        return Sweep(
+            self.values[rows], self.controls[rows], self.worst[rows], self.stuck[rows], hint
+        )
+
+    @classmethod
+    def join(cls, sweeps: Sequence[Sweep]) -> Sweep:
+        """Return sweeps at consecutive states as one."""
+        return cls(
+            np.concatenate([sweep.values for sweep in sweeps]),
+            np.concatenate([sweep.controls for sweep in sweeps]),
+            Distributions.join([sweep.worst for sweep in sweeps]),
+            np.concatenate([sweep.stuck for sweep in sweeps]),
+            None if sweeps[0].hint is None else np.concatenate([sweep.hint for sweep in sweeps]),
+        )
+
 
 #: Where a step starts from: an earlier sweep at the same states, bare controls, or nothing.
 Start = Sweep | Floats | None
 
 
 class Effort(NamedTuple):
-    """How close to the best value a step must come. A `rough` one may also scan more coarsely."""
+    """How close to the best value a step must come.
+
+    A `rough` step may scan more coarsely. A `provisional` one only proposes a policy, so it may
+    fall short by a small share of the change that it makes to the values.
+    """
 
     accuracy: float
     rough: bool = False
+    provisional: bool = False
 
 
 class BellmanStep(ABC):

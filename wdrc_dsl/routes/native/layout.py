@@ -11,7 +11,6 @@ import scipy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.feasibility import nested_intervals, residuals
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError
@@ -36,23 +35,13 @@ _ADVERSARIES = {
 _METRICS = {"euclidean": ws.EUCLIDEAN, "manhattan": ws.MANHATTAN, "chebyshev": ws.CHEBYSHEV}
 
 
-def program_fields(
-    grid: Discretisation, order: list[int], future: Future, time: int, callbacks: Callbacks
-) -> Fields:
-    """Return the tape of one stage; `order` lists the controls as the search nests them."""
+def program_fields(grid: Discretisation, future: Future, time: int, callbacks: Callbacks) -> Fields:
+    """Return the tape of one stage."""
     problem = grid.problem
     lower = stage_lowering(problem, time)
     graph = lower.graph
-    controls = [lower(problem.u[j]) for j in order]
-    constraints = [node for node, _ in residuals(problem, lower, grid.candidates.support)]
-    for symbol, (low, high) in zip(problem.u, grid.control_ranges.T, strict=True):
-        if np.isfinite(low):
-            constraints.append(graph.subtract(graph.constant(low), lower(symbol)))
-        if np.isfinite(high):
-            constraints.append(graph.subtract(lower(symbol), graph.constant(high)))
-    levels = [
-        (v.lower, v.upper, v.violation) for v in nested_intervals(graph, constraints, controls)
-    ]
+    controls = [lower(problem.u[j]) for j in grid.order]
+    levels = [(v.lower, v.upper, v.violation) for v in grid.levels(lower)]
     cost = graph.scale(problem.sign, lower(problem.stage))
     following = [lower(rule) for rule in problem.dynamics]
     if not isinstance(future, np.ndarray):
@@ -146,13 +135,13 @@ def adversary_fields(grid: Discretisation, callbacks: Callbacks) -> Fields:
     return fields
 
 
-def search_fields(grid: Discretisation, order: list[int], rough: bool) -> Fields:
+def search_fields(grid: Discretisation, rough: bool) -> Fields:
     """Return the scan of the controls, or a part of it that will do for a rough sweep."""
-    scans = [grid.scans[j] for j in order]
+    scans = [grid.scans[j] for j in grid.order]
     if rough:
         picks = [np.linspace(0, len(scan) - 1, math.ceil(len(scan) ** 0.62)) for scan in scans]
         scans = [scan[np.rint(pick).astype(int)] for scan, pick in zip(scans, picks, strict=True)]
-    nodes = np.zeros((len(order), max(map(len, scans), default=0)))
+    nodes = np.zeros((len(scans), max(map(len, scans), default=0)))
     for row, scan in zip(nodes, scans, strict=True):
         row[: len(scan)] = scan
     return {

@@ -14,8 +14,9 @@ from typing import Any
 import numba
 from numba.core import event
 
+from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations
-from wdrc_dsl.routes.native.kernels import jit, sweep
+from wdrc_dsl.routes.native.kernels import interpreter, jit, sweep
 from wdrc_dsl.routes.native.kernels.workspace import BALL, PENALTY, Job, Workspace
 
 _TURN_SECONDS = 0.05
@@ -61,6 +62,13 @@ def entry_point(workspace: Workspace, job: Job) -> Callable[..., int]:
             signature = numba.typeof(workspace), numba.typeof(job), numba.int64, numba.int64
             _COMPILED[function] = _build(partial(numba.njit, [signature], nogil=True), function)
     return _COMPILED[function]
+
+
+@cache
+def tape_runner() -> Callable[[Ints, Floats], None]:
+    """Return `run_tape`, compiled."""
+    signature = numba.int64[:, ::1], numba.float64[::1]
+    return _build(partial(numba.njit, [signature]), interpreter.run_tape)
 
 
 def _names(function: Callable[..., Any]) -> tuple[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import ModelError, SolveError, WdrcError
-from wdrc_dsl.language.problem import describe, integer_mask
+from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.specification import unbounded
@@ -27,11 +27,10 @@ class NativeStep(BellmanStep):
 
     def __init__(self, grid: Discretisation) -> None:
         super().__init__(grid)
-        integer = integer_mask(grid.problem.controls)
-        self._order = sorted(range(len(integer)), key=lambda j: not integer[j])
+        self._order = grid.order
         self._callbacks = Callbacks()
         self._fixed = layout.adversary_fields(grid, self._callbacks)
-        self._scans = [layout.search_fields(grid, self._order, rough) for rough in (False, True)]
+        self._scans = [layout.search_fields(grid, rough) for rough in (False, True)]
         self._program: tuple[Any, layout.Fields] | None = None
         self._workspaces: dict[int, ws.Workspace] = {}
 
@@ -50,7 +49,7 @@ class NativeStep(BellmanStep):
         tabulated = isinstance(future, np.ndarray)
         key = (time * self.grid.problem.varies_in_time, None) if tabulated else (time, future)
         if self._program is None or self._program[0] != key:
-            fields = layout.program_fields(self.grid, self._order, future, time, self._callbacks)
+            fields = layout.program_fields(self.grid, future, time, self._callbacks)
             self._program = key, fields | layout.mesh_fields(self.grid.mesh, tabulated)
             self._workspaces = {}
         return self._fixed | self._program[1]

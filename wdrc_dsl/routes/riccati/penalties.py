@@ -47,8 +47,9 @@ class Family:
         # The adversary of a fixed policy can also answer any other control.
         futures = [saddle.value for saddle in saddles[1:]]
         futures.append(saddles[0].value if self._form.last is None else self._form.last)
-        parts = zip(saddles, self._form.gains, self._form.stages, futures, strict=True)
-        return tuple(Saddle(s.value, gain, game.respond(*rest)[1]) for s, gain, *rest in parts)
+        pairs = zip(self._form.stages, futures, strict=True)
+        replies = [game.respond(stage, future)[1] for stage, future in pairs]
+        return tuple(map(Saddle, (s.value for s in saddles), self._form.gains, replies))
 
     def residual(self, penalty: float, saddle: Saddle) -> float:
         """Return the stationary Riccati equation's residual at a solution."""
@@ -74,7 +75,7 @@ class Family:
         return float(low)
 
     def tightest(self, at: Floats) -> float:
-        """Return the penalty that minimises a ball's bound at a state. The bound is convex in it."""
+        """Return the penalty that minimises a ball's bound at a state: a convex problem."""
         critical, lifted = self.critical(), np.append(at, 1)
         if critical == np.inf:
             raise Inadmissible

@@ -139,7 +139,7 @@ class Stationary:
 
     def _recursion(self, game: Game) -> Floats | None:
         """Return the limit of ever longer horizons, which is the value by definition."""
-        root = np.zeros((len(self._visible),) * 2)
+        root: Floats = np.zeros((len(self._visible),) * 2)
         for _ in range(_LONGEST_RECURSION):
             last, root = root, self._step(game, root).value[:-1, :-1]
             if largest(root) > 1e100:

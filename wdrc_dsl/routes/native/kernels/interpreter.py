@@ -22,9 +22,13 @@ def _smaller(a: float, b: float) -> float:
     return a if (a < b) | (a != a) else b
 
 
-@unit
-def _apply(k: Work, code: int, a: float, b: float, c: float, address: int) -> float:
-    """The twin of `operations.NUMPY`, but for sums and products."""
+@kernel
+def _operate(code: int, a: float, b: float, c: float, address: int) -> float:
+    """The twin of `operations.NUMPY`."""
+    if code <= op.MUL:
+        return a + b if code == op.ADD else a * b
+    if code == op.GATE:
+        return 0.0 if a == 0 else a * b
     if code == op.MAX:
         return _larger(a, b)
     if code == op.MIN:
@@ -72,6 +76,18 @@ def _apply(k: Work, code: int, a: float, b: float, c: float, address: int) -> fl
     if (a != a) | (b != b):
         return np.nan
     return 1.0 if (a == b and code != op.LESS) or (a < b and code != op.EQUAL) else 0.0
+
+
+@unit
+def _apply(k: Work, code: int, a: float, b: float, c: float, address: int) -> float:
+    return _operate(code, a, b, c, address)
+
+
+def run_tape(code: Ints, scalars: Floats) -> None:
+    """Run scalar instructions without a workspace: an entry point of its own."""
+    for line in code:
+        a, b, c = scalars[~line[2]], scalars[~line[3]], scalars[~line[4]]
+        scalars[~line[1]] = _operate(line[0], a, b, c, line[5])
 
 
 @kernel

@@ -59,6 +59,8 @@ def place(k: Work, level: int, share: float) -> float:
 @unit
 def refine(k: Work, step: float) -> None:
     """Search locally from the point in `unit`, with the integer controls fixed."""
+    if k.accuracy == np.inf and k.best < ws.FINITE:
+        return
     first, count, anchors = k.integers, len(k.unit), k.anchors
     # Row j of `anchors` is the best point that level j has seen, with its inner controls.
     for j in range(first, count):

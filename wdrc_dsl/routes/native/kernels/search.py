@@ -128,7 +128,7 @@ def search(k: Work) -> None:
                 objective(k, k.best)
             elif penalty == 0 and level == k.integers:
                 _search_continuous(k)
-            k.tops[level] = top if penalty == 0 and level < k.integers else -np.inf
+            k.tops[level] = top if penalty == 0 and level < k.integers else np.nan
         else:
             value = k.scalars[k.first_control + level] + 1
         entering = value <= k.tops[level]

@@ -1,0 +1,1 @@
+"""Sample files, saved solutions and shipped examples."""
