@@ -6,12 +6,11 @@ The turbine and the prices are illustrative, and the days are treated as indepen
 
 from pathlib import Path
 
-import numpy as np
 from sympy import Max, Min
 
 import wdrc_dsl as wd
 
-winds = np.loadtxt(Path(__file__).with_name("seattle.csv"), delimiter=",", skiprows=3, usecols=1)
+winds = wd.read_samples(Path(__file__).with_name("seattle.csv"), "wind")
 
 model = wd.Model("battery", discount=0.95)
 capacity = model.parameter("capacity", 8)

@@ -5,12 +5,11 @@ Volumes are in 10^8 cubic metres. The capacity and the demand are illustrative.
 
 from pathlib import Path
 
-import numpy as np
 from sympy import Min
 
 import wdrc_dsl as wd
 
-inflows = np.loadtxt(Path(__file__).with_name("nile.csv"), delimiter=",", skiprows=3)[:, 1]
+inflows = wd.read_samples(Path(__file__).with_name("nile.csv"), "inflow")
 
 model = wd.Model("reservoir", discount=0.95)
 capacity = model.parameter("capacity", 2000)

@@ -1,6 +1,8 @@
 """A modelling language for Wasserstein distributionally robust control."""
 
+from wdrc_dsl import theory
 from wdrc_dsl.errors import DataError, ModelError, SolveError, WdrcError, WdrcWarning
+from wdrc_dsl.files.samples import read_samples
 from wdrc_dsl.language.ambiguity import (
     AmbiguitySet,
     CVaR,
@@ -11,8 +13,10 @@ from wdrc_dsl.language.ambiguity import (
     WassersteinPenalty,
 )
 from wdrc_dsl.language.continuous import discretize
-from wdrc_dsl.model import Model
+from wdrc_dsl.model import Model, load
 from wdrc_dsl.solution import Solution
+from wdrc_dsl.studies.calibration import calibrate
+from wdrc_dsl.studies.study import study
 
 __version__ = "0.1.0"
 
@@ -31,5 +35,10 @@ __all__ = [
     "WassersteinPenalty",
     "WdrcError",
     "WdrcWarning",
+    "calibrate",
     "discretize",
+    "load",
+    "read_samples",
+    "study",
+    "theory",
 ]

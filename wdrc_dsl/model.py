@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import sympy
 
 from wdrc_dsl.arguments import read_options, read_policy, read_value
+from wdrc_dsl.display.statement import to_latex, to_text
+from wdrc_dsl.errors import WdrcError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze, refreeze
@@ -17,7 +21,7 @@ from wdrc_dsl.language.states import read_state
 from wdrc_dsl.routes.explain import explain
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.plan import choose
-from wdrc_dsl.routes.run import run, to_pyomo
+from wdrc_dsl.routes.run import Result, run, to_pyomo
 from wdrc_dsl.solution import Solution
 
 
@@ -160,7 +164,7 @@ class Model:
             A Pyomo solver's name.
         """
         options = {name: value for name, value in locals().items() if name != "self"}
-        return Solution(*run(self._problem, self._options(options)))
+        return self._solution(run(self._problem, self._options(options)))
 
     def evaluate(self, policy: Solution | Mapping[Any, Any], **options: Any) -> Solution:
         """Return a policy's worst-case value. The options are those of `solve`.
@@ -168,7 +172,7 @@ class Model:
         `policy` is a solution, whose grid is then the default, or ``{control: expression}``.
         """
         law = read_policy(self._declared, self._problem, policy)
-        return Solution(*run(self._problem, self._options(options), policy=law))
+        return self._solution(run(self._problem, self._options(options), policy=law))
 
     def bellman(self, value: Any, **options: Any) -> Solution:
         """Apply the Bellman operator once. The options are those of `solve`.
@@ -176,7 +180,7 @@ class Model:
         `value` is a solution, whose grid is then the default, an expression, or a number.
         """
         future = read_value(self._declared, self._problem, value)
-        return Solution(*run(self._problem, self._options(options), value=future))
+        return self._solution(run(self._problem, self._options(options), value=future))
 
     def to_pyomo(
         self, at: Mapping[Any, Any], value: Any = 0, *, grid: Mapping[Any, Any] | None = None
@@ -194,6 +198,27 @@ class Model:
         """Return the route that `solve` takes with these options, why, and the problem's size."""
         return explain(self._problem, choose(self._problem, self._options(options)))
 
+    def to_latex(self) -> str:
+        """Return the optimisation problem as LaTeX, with long parts cut short."""
+        return to_latex(self._problem)
+
+    def __repr__(self) -> str:
+        try:
+            return to_text(self._problem)
+        except WdrcError as error:
+            return f"Not ready to solve. {error}"
+
+    def _repr_latex_(self) -> str | None:
+        try:
+            return f"$$\n{self.to_latex()}\n$$"
+        except WdrcError:
+            return None
+
+    def _solution(self, result: Result) -> Solution:
+        for message in result.warnings:
+            warn(message)
+        return Solution(result.answer, result.report, partial(_declaring, replace(self._declared)))
+
     @property
     def _problem(self) -> Problem:
         if self._frozen is None:
@@ -208,8 +233,22 @@ class Model:
         return read_options(self._declared, self._problem, options)
 
     def _variant(self, declared: Declaration) -> Model:
-        other = object.__new__(type(self))
-        other._declared, other._frozen = declared, None
+        other = _declaring(declared)
         if self._frozen is not None and declared.disturbances:
             other._frozen = refreeze(self._frozen, declared)
         return other
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Return the solution that `Solution.save` wrote. Loading runs no code from the file."""
+    from wdrc_dsl.files.solutions import load_solution
+
+    declared, answer, report, stage = load_solution(path)
+    return Solution(answer, report, partial(_declaring, declared), stage)
+
+
+def _declaring(declared: Declaration) -> Model:
+    """Return a new model with a copy of a declaration."""
+    model = Model(declared.name)
+    model._declared = replace(declared)
+    return model

@@ -3,68 +3,34 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wdrc_dsl.analysis.check import Check, check
+from wdrc_dsl.analysis.simulation import Simulation, drawer, simulate
+from wdrc_dsl.analysis.worst_case import WorstCase, present
 from wdrc_dsl.arrays import Floats, frozen
-from wdrc_dsl.display.summary import policy_table
-from wdrc_dsl.errors import DataError, ModelError, SolveError
-from wdrc_dsl.language.problem import by_name, describe
+from wdrc_dsl.display.frames import frame
+from wdrc_dsl.display.summary import policy_table, table_points
+from wdrc_dsl.errors import DataError, ModelError
+from wdrc_dsl.language.problem import by_name
 from wdrc_dsl.language.states import key_name, read_states
 from wdrc_dsl.routes.answer import Answer, Report
+from wdrc_dsl.routes.borrowed import borrow
+from wdrc_dsl.routes.options import positive_integer
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.tables import Row, Tabular
 
-_MOST_ROWS = 12
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class _NoClosedForm(ModelError, AttributeError):
     """Also an AttributeError, so that ``hasattr`` works."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class WorstCase(Tabular):
-    """The adversary's distribution at a state. An array of states adds leading axes.
-
-    Attributes
-    ----------
-    atoms : ndarray, shape (k, d)
-        Disturbance points, at most one more than there are samples.
-    weights : ndarray, shape (k,)
-        Their probabilities.
-    multiplier : float
-        The price of the set's budget, in cost per unit; zero where it has none.
-    """
-
-    atoms: Floats
-    weights: Floats
-    multiplier: Any
-    _names: tuple[str, ...]
-    _samples: frozenset[tuple[float, ...]] = frozenset()
-
-    def _title(self) -> str:
-        if self.weights.ndim > 1:
-            return f"Worst cases at {self.weights.shape[:-1]} states"
-        return f"Worst case with multiplier {self.multiplier:.6g}"
-
-    def _header(self) -> Row:
-        return ("weight", *self._names)
-
-    def _rows(self) -> list[Row]:
-        if self.weights.ndim > 1:
-            return []
-        rows: list[Row] = [(p, *atom) for p, atom in zip(self.weights, self.atoms, strict=True)]
-        if len(rows) <= _MOST_ROWS:
-            return rows
-        first = sorted(rows, key=lambda row: row[1:] in self._samples)[: _MOST_ROWS - 1]
-        return [*first, ("...",) * len(rows[0])]
-
-    def _notes(self) -> tuple[str, ...]:
-        cut = self.weights.ndim == 1 and len(self.weights) > _MOST_ROWS
-        return (f"{len(self.weights)} atoms in all; those off the samples come first.",) * cut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +48,13 @@ class Solution(Tabular):
 
     _answer: Answer
     report: Report
+    _make_model: Callable[[], Any]
     _stage: int = 0
+
+    @property
+    def model(self) -> Any:
+        """A copy of the `Model` that was solved."""
+        return self._make_model()
 
     def value(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> Any:
         """Return the worst-case value at states, in the sign of the objective."""
@@ -92,7 +64,10 @@ class Solution(Tabular):
     def policy(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> dict[str, Any]:
         """Return the controls at states, by name. They are feasible between nodes too."""
         points, shape = self._points(states, named)
-        controls, blocks = self._controls(points), self._answer.problem.controls
+        controls, blocks = (
+            self._answer.feasible_controls(points, self._stage),
+            self._answer.problem.controls,
+        )
         parts = by_name(blocks, controls.reshape(*shape, controls.shape[1]))
         return {
             c.name: _plain(np.rint(parts[c.name]).astype(int) if c.integer else parts[c.name])
@@ -102,23 +77,10 @@ class Solution(Tabular):
     def worst_case(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> WorstCase:
         """Return the distribution that is worst for the policy at a state."""
         points, shape = self._points(states, named)
-        problem = self._answer.problem
-        worst = self._answer.worst_case(points, self._controls(points), self._stage)
-        names = tuple(map(str, problem.w))
-        if shape:
-            arrays = worst.atoms, worst.weights, worst.multipliers
-            atoms, weights, multipliers = (frozen(a.reshape(shape + a.shape[1:])) for a in arrays)
-            return WorstCase(atoms, weights, multipliers, names)
-        # Atom i came from sample i. List them as the user listed the samples, and merge repeats.
-        noise, merged = problem.noise, dict[tuple[float, ...], float]()
-        rank = {tuple(row): index for index, row in reversed(list(enumerate(noise.rows)))}
-        order = sorted(range(len(noise.samples)), key=lambda i: rank[tuple(noise.samples[i])])
-        for i in order + list(range(len(order), worst.weights.shape[1])):
-            if worst.weights[0, i] > 1e-13 or (i < len(order) and not noise.transports):
-                atom = tuple(worst.atoms[0, i])
-                merged[atom] = merged.get(atom, 0.0) + worst.weights[0, i]
-        atoms, weights = frozen(list(merged)), frozen(list(merged.values()))
-        return WorstCase(atoms, weights, float(worst.multipliers[0]), names, frozenset(rank))
+        worst = self._answer.worst_case(
+            points, self._answer.feasible_controls(points, self._stage), self._stage
+        )
+        return present(self._answer.problem, worst, shape)
 
     def stage(self, t: int) -> Solution:
         """Return the solution at stage `t` of a finite horizon; the horizon itself has a value."""
@@ -128,6 +90,83 @@ class Solution(Tabular):
         if not (isinstance(t, numbers.Integral) and 0 <= t <= stages):
             raise DataError(f"the stage must be an integer from 0 to {stages}, not {t!r}.")
         return replace(self, _stage=int(t))
+
+    def simulate(
+        self,
+        start: Mapping[Any, Any] | None = None,
+        *,
+        steps: int | None = None,
+        paths: int = 1,
+        noise: Any = "empirical",
+        seed: Any = None,
+    ) -> Simulation:
+        """Follow the policy from a state.
+
+        Parameters
+        ----------
+        start : dict
+            The first state, or one for each path.
+        steps, paths : int
+            A finite horizon defaults to its remaining steps.
+        noise : "empirical", "worst_case", Solution, samples or SciPy distribution
+            Where disturbances come from. Another solution lends its adversary.
+        seed : int or numpy.random.Generator, optional
+            Makes the paths repeatable.
+        """
+        answer, first = self._answer, self._stage
+        left = None if answer.stages is None else answer.stages - first
+        stages = range(first, first + positive_integer(left if steps is None else steps, "steps"))
+        if isinstance(noise, Solution):
+            noise = borrow(noise._answer, answer.problem)
+        for owner in answer, noise:
+            if isinstance(owner, Answer) and stages.stop > (owner.stages or stages.stop):
+                raise ModelError(f"{len(stages)} steps go beyond the horizon of {owner.stages}.")
+        points, _ = self._points(start, {})
+        if len(points) not in (1, positive_integer(paths, "paths")):
+            raise DataError(f"{len(points)} first states need paths={len(points)}.")
+        points = np.broadcast_to(points, (paths, points.shape[1]))
+        return simulate(answer, points, stages, drawer(answer, noise), seed)
+
+    def check(self, at: Mapping[Any, Any] | None = None) -> Check:
+        """Estimate the discretisation error, everywhere or at states, by solving again."""
+        if self.report.method == "bellman":
+            raise ModelError("one Bellman step is not a solution to check. Use solve or evaluate.")
+        points = None if at is None else self._points(at, {})[0]
+        return check(self._answer, self._stage, points, self.report.error_bound)
+
+    def plot(
+        self, what: Any = None, *, at: Any = None, ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Draw the solution with Matplotlib, and return the axes.
+
+        Parameters
+        ----------
+        what : str, optional
+            "value", "policy", a control's name, "worst_case" or "convergence". By default the
+            value and the controls, up to six panels.
+        at : dict, optional
+            States to hold fixed. Beyond two free ones, the rest stay mid-domain.
+        ax : Axes or sequence of Axes, optional
+            Draw here. With `label`, this puts several solutions on one figure.
+        """
+        from wdrc_dsl.display.plots import plot_solution
+
+        return plot_solution(self._answer, self.report, self._stage, what, at, ax, label)
+
+    def to_frame(self) -> DataFrame:
+        """Return the states, controls and value at the nodes, as a pandas table."""
+        answer, points = self._answer, table_points(self._answer)
+        columns = list(zip(answer.problem.coordinates, points.T, strict=True))
+        if self._stage != answer.stages:
+            columns += zip(answer.problem.u, answer.controls(points, self._stage).T, strict=True)
+        named = [(str(symbol), values) for symbol, values in columns]
+        return frame(named=named, after={"value": answer.values(points, self._stage)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and the solution to one file, which `load` reads."""
+        from wdrc_dsl.files.solutions import save_solution
+
+        save_solution(path, self._answer, self.report, self._stage)
 
     @property
     def P(self) -> Floats:
@@ -167,15 +206,6 @@ class Solution(Tabular):
         points = read_states(self._answer.problem, given, self._answer.box)
         shape = points.shape[:-1]
         return points.reshape(int(np.prod(shape)), points.shape[-1]), shape
-
-    def _controls(self, points: Floats) -> Floats:
-        if self._stage == self._answer.stages:
-            raise DataError(f"stage {self._stage} is the end of the horizon, and has no control.")
-        controls = self._answer.controls(points, self._stage)
-        for point in points[np.isnan(controls).any(axis=1)]:
-            where = describe(self._answer.problem.coordinates, point)
-            raise SolveError(f"no control keeps the constraints from {where}.")
-        return controls
 
     def _title(self) -> str:
         report, stage = self.report, f" at stage {self._stage}" * bool(self._answer.stages)

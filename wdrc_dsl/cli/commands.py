@@ -15,8 +15,11 @@ import numpy as np
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.cli.loading import load_model
 from wdrc_dsl.display.summary import policy_table, sample_points
-from wdrc_dsl.errors import ModelError
+from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.files.atomic import replacing
+from wdrc_dsl.files.examples import copy_example, shipped_models
+from wdrc_dsl.files.samples import read_for
+from wdrc_dsl.language.noise import sample_layout
 from wdrc_dsl.language.problem import by_name, describe
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.model import Model
@@ -36,6 +39,10 @@ def solve(options: Namespace) -> int:
         print(json.dumps(_plain(_record(solution, points)), indent=2))
     else:
         print(model.explain(**route), _text(solution, points), sep="\n")
+    if options.output:
+        solution.save(options.output)
+    if options.plot:
+        _draw(solution, Path(options.plot))
     return 0 if solution.report.converged else 3
 
 
@@ -68,8 +75,41 @@ def export(options: Namespace) -> int:
     return 0
 
 
+def example(options: Namespace) -> int:
+    """Copy an example into the current folder, or list them."""
+    if options.name is None:
+        print(*shipped_models(), sep="\n")
+    else:
+        copies = copy_example(options.name, Path())
+        print(f"Copied {', '.join(map(str, copies))}. Now run: wdrc solve {copies[0]}")
+    return 0
+
+
 def _model(options: Namespace) -> Model:
-    return load_model(options.file).with_parameters(**dict(options.set))
+    for output in filter(None, (getattr(options, name, None) for name in ("output", "plot"))):
+        for source in filter(None, (options.file, options.samples)):
+            if Path(output).resolve() == Path(source).resolve():
+                raise DataError(f"writing '{output}' would overwrite an input. Name another file.")
+    model = load_model(options.file).with_parameters(**dict(options.set))
+    ambiguity = model._declared.ambiguity
+    if options.samples is None:
+        return model
+    if ambiguity is None:
+        raise ModelError(f"'{model.name}' has no ambiguity set to hold the samples.")
+    samples = read_for(options.samples, sample_layout(model._declared.disturbances))
+    return model.with_ambiguity(ambiguity._with(samples))
+
+
+def _draw(solution: Solution, path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    figure = np.ravel(solution.plot())[0].figure
+    kind, kinds = path.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
+    if kind not in kinds:
+        raise DataError(f"cannot draw '{path}': use one of the endings {', '.join(kinds)}.")
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=kind, dpi=120)
 
 
 def _route(options: Namespace) -> dict[str, Any]:

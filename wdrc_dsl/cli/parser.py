@@ -33,6 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--max-iterations", type=int, metavar="N", help="the cap on iterations")
     _assignments(solve, "--at", "NAME=VALUE", "print this state alone, and tighten a bound there")
     solve.add_argument("--json", action="store_true", help="print JSON, for machines")
+    solve.add_argument("--plot", metavar="FILE", help="draw the value and the policy")
+    solve.add_argument("-o", "--output", metavar="FILE", help="save the solution, for wd.load")
 
     explain = command("explain", "Say which route a solve takes, why, and how large it is.")
     _model_arguments(explain)
@@ -45,11 +47,15 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--value", type=float, help="a constant next value, in place of the optimal"
     )
+
+    example = command("example", "Copy a shipped model and its data here, or list the models.")
+    example.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
 
 def _model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a Python file that defines `model`")
+    parser.add_argument("--samples", metavar="FILE", help="samples, in place of the model's own")
     _assignments(parser, "--set", "NAME=VALUE", "a parameter's value: a number or [1,2]")
     _assignments(parser, "--grid", "NAME=NODES", "a count, LOW:HIGH:COUNT, or a list")
 

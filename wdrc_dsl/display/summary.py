@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, largest, product
 from wdrc_dsl.language.problem import by_name, integer_mask
 from wdrc_dsl.routes.answer import Answer
 from wdrc_dsl.routes.grid.answer import GridAnswer
@@ -18,14 +18,24 @@ def view_box(answer: Answer) -> Floats:
     return np.array([low, np.where(np.isfinite(box[1]), box[1], np.maximum(1, low + 2))])
 
 
-def sample_points(answer: Answer, count: int = 5) -> Floats:
-    """Return up to `count` states along the diagonal of the domain; nodes, if there is a grid."""
-    problem, shares = answer.problem, np.linspace(0, 1, count)
+def view_axes(answer: Answer, count: int = 41) -> list[Floats]:
+    """Return the nodes of each coordinate: the grid's, or `count` across the box to show."""
     if isinstance(answer, GridAnswer):
         axes = list(answer.grid.mesh.axes)
     else:
         axes = [np.linspace(low, high, count) for low, high in view_box(answer).T]
-    axes += [chain.values for chain in problem.chains]
+    return axes + [chain.values for chain in answer.problem.chains]
+
+
+def table_points(answer: Answer) -> Floats:
+    """Return the states of a full table: all nodes, or beyond two closed-form states a diagonal."""
+    whole = isinstance(answer, GridAnswer) or len(answer.problem.x) <= 2
+    return product(view_axes(answer)) if whole else sample_points(answer, 41)
+
+
+def sample_points(answer: Answer, count: int = 5) -> Floats:
+    """Return up to `count` nodes along the diagonal of the domain."""
+    axes, shares = view_axes(answer), np.linspace(0, 1, count)
     columns = [nodes[np.rint(shares * (len(nodes) - 1)).astype(int)] for nodes in axes]
     rows = dict.fromkeys(zip(*columns, strict=True)) or [()]
     return np.array(list(rows), dtype=float)

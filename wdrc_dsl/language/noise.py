@@ -30,10 +30,14 @@ def resolve_number(expression: Any, values: Mapping[sympy.Symbol, float]) -> flo
         return math.nan
 
 
+def sample_layout(disturbances: Sequence[Variable]) -> dict[str, list[str]]:
+    """Return the names of each disturbance's entries."""
+    return {d.name: [symbol.name for symbol in d.symbols] for d in disturbances}
+
+
 def sample_rows(samples: Samples, disturbances: Sequence[Variable]) -> Floats:
     """Return the samples as an (N, d) array in the order of the disturbances."""
-    layout = {d.name: [symbol.name for symbol in d.symbols] for d in disturbances}
-    return frozen(arrange_samples(samples, layout))
+    return frozen(arrange_samples(samples, sample_layout(disturbances)))
 
 
 def resolve_noise(
@@ -59,7 +63,9 @@ def resolve_noise(
     if not isinstance(ambiguity, Transport):
         return noise
     metric = ambiguity.metric
-    distance = metric if isinstance(metric, str) else _distance(metric, rows.shape[1], values)
+    distance = (
+        metric if isinstance(metric, str) else symbolic_distance(metric, rows.shape[1], values)
+    )
     return replace(noise, p=ambiguity.p, metric=distance)
 
 
@@ -81,7 +87,7 @@ def _check_rows(rows: Floats, disturbances: Sequence[Variable], support: Floats 
         )
 
 
-def _distance(
+def symbolic_distance(
     metric: Callable[[Any, Any], Any], size: int, values: Mapping[sympy.Symbol, float]
 ) -> Distance:
     """Call the user's metric on two symbolic points: scalars if they serve, else vectors."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -12,7 +12,8 @@ import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.functions import stage_function
-from wdrc_dsl.language.problem import Noise, Problem
+from wdrc_dsl.errors import DataError, SolveError
+from wdrc_dsl.language.problem import Noise, Problem, describe
 from wdrc_dsl.tables import Tabular
 
 
@@ -164,9 +165,24 @@ class Answer(ABC):
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         """Return the adversary's best response to the controls."""
 
+    def feasible_controls(self, points: Floats, stage: int) -> Floats:
+        """Return the controls, or raise at a state that has none."""
+        if stage == self.stages:
+            raise DataError(f"stage {stage} is the end of the horizon, and has no control.")
+        controls = self.controls(points, stage)
+        for point in points[np.isnan(controls).any(axis=1)]:
+            where = describe(self.problem.coordinates, point)
+            raise SolveError(f"no control keeps the constraints from {where}.")
+        return controls
+
     def time(self, stage: int) -> int:
         """Return the value of `problem.time` at a stage."""
         return stage
+
+    def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
+        """Return the next states and stage term as a function of (points, controls, noise)."""
+        problem = self.problem
+        return stage_function(problem, [*problem.dynamics, problem.stage], self.time(stage))
 
     def closed_form(self, stage: int) -> ClosedForm | None:
         """Return a stage's matrices, if its value is quadratic."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.errors import ModelError, warn
+from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem, by_name
 from wdrc_dsl.language.states import confine
 from wdrc_dsl.progress import Progress
@@ -24,9 +24,17 @@ from wdrc_dsl.routes.plan import choose, step_time
 from wdrc_dsl.routes.riccati.solve import solve_riccati
 
 
+class Result(NamedTuple):
+    """An answer, its report, and what the user should be warned of."""
+
+    answer: Answer
+    report: Report
+    warnings: list[str]
+
+
 def run(
     problem: Problem, options: Options, policy: Policy | None = None, value: Value | None = None
-) -> tuple[Answer, Report]:
+) -> Result:
     """Solve the problem; or evaluate a `policy`; or take one step back from a `value`."""
     began = time.perf_counter()
     options = _inherit(problem, options, value.answer if isinstance(value, StageOf) else policy)
@@ -43,9 +51,7 @@ def run(
         report = report if value is None else _one_step(problem, report)
     else:
         answer, report, warnings = solve_riccati(plan.form, options.at)
-    for message in warnings:
-        warn(message)
-    return answer, replace(report, seconds=time.perf_counter() - began)
+    return Result(answer, replace(report, seconds=time.perf_counter() - began), warnings)
 
 
 def to_pyomo(problem: Problem, options: Options, point: Floats, value: Value) -> Any:

@@ -8,30 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions
 from wdrc_dsl.routes.riccati.game import Saddle
+from wdrc_dsl.routes.riccati.penalties import Family
+from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 
 
 class RiccatiAnswer(Answer):
-    """A saddle point for each stage from the time `first`, and the cost `last` after them."""
+    """A saddle point for each stage of a linear-quadratic problem, at one penalty."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        first: int,
-        saddles: tuple[Saddle, ...],
-        last: Floats | None,
-        penalty: float,
-        find_critical: Callable[[], float],
-    ) -> None:
-        self.problem, self.first, self.saddles, self.last = problem, first, saddles, last
-        self.penalty, self.find_critical = penalty, find_critical
+    def __init__(self, form: LinearQuadratic, saddles: tuple[Saddle, ...], penalty: float) -> None:
+        self.problem, self.form, self.saddles, self.penalty = form.problem, form, saddles, penalty
 
     @cached_property
     def critical_penalty(self) -> float:
         """The penalty at or below which the adversary can make the cost infinite."""
-        return self.find_critical()
+        return Family(self.form).critical()
 
     @property
     def stages(self) -> int | None:
@@ -42,11 +34,11 @@ class RiccatiAnswer(Answer):
         return np.full((2, len(self.problem.x)), np.inf) * [[-1], [1]]
 
     def time(self, stage: int) -> int:
-        return self.first + stage
+        return self.form.times[0] + stage
 
     def closed_form(self, stage: int) -> ClosedForm:
-        if stage == self.stages and self.last is not None:
-            return ClosedForm(self.problem.sign * self.last, np.nan * self.saddles[0].gain)
+        if stage == self.stages and self.form.last is not None:
+            return ClosedForm(self.problem.sign * self.form.last, np.nan * self.saddles[0].gain)
         saddle = self._saddle(stage)
         return ClosedForm(self.problem.sign * saddle.value, saddle.gain)
 
@@ -68,6 +60,16 @@ class RiccatiAnswer(Answer):
         moved = noise.samples + noise.samples @ reply[:, known.shape[1] : -1].T
         prices = np.full(len(points), self.penalty)
         return Distributions(moved + shift[:, None], nominal.weights, prices)
+
+    def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
+        matrices = self.form.stages[0 if self.stages is None else stage]
+
+        def follow(*parts: Floats) -> Floats:
+            z = np.column_stack([*parts, np.ones(len(parts[0]))])
+            term = self.problem.sign * (z @ matrices.cost * z).sum(axis=1)
+            return np.column_stack([z @ matrices.dynamics.T, term])
+
+        return follow
 
     def _saddle(self, stage: int) -> Saddle:
         return self.saddles[0 if self.stages is None else stage]

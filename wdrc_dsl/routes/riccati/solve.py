@@ -46,7 +46,7 @@ def solve_riccati(
         raise SolveError(_unstabilisable(form, error)) from None
     except Unbounded as error:
         raise SolveError(_unbounded(form, error)) from None
-    answer = RiccatiAnswer(problem, form.times[0], saddles, form.last, penalty, family.critical)
+    answer = RiccatiAnswer(form, saddles, penalty)
     report = Report(
         "riccati",
         "native",

@@ -1,0 +1,1 @@
+"""What can be learnt from one answer: simulations, and its discretisation error."""

@@ -1,0 +1,1 @@
+"""Experiments that solve a model many times."""
