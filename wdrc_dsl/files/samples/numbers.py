@@ -28,7 +28,7 @@ def to_floats(table: Table, position: int) -> np.ndarray:
 def _shown_mark(cells: list[str]) -> str | None:
     """Return the decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
-        if "." in cell or "," in cell:
+        if "." in cell or "," in cell or not cell.isascii():
             point, comma = to_number(cell, "."), to_number(cell, ",")
             if (point is None) != (comma is None):
                 return "," if point is None else "."

@@ -89,10 +89,11 @@ def _values(table: Table, positions: list[int], asked: list[str]) -> np.ndarray:
             "Fill it in if a value is missing there, or else delete it."
         )
     confirmed = any(names.find(name, header.names) for name in asked)
-    if len(header.upper) == 1 and " " not in header.upper[0] and not confirmed:
+    under_title = len(header.upper) == 1 and " " in header.upper[0]
+    if header.upper and not under_title and not confirmed:
         warn(
-            f"{source}, line {header.line}: took {show(header.names[0])} for part of the header. "
-            "If it stands for a sample, replace it with the number."
+            f"{source}, line {header.line}: took {show(','.join(header.names))} for the header. "
+            "If it stands for a sample, fill in its numbers."
         )
     if len(samples) > 5 and table.row_word == "line" and _ends_in_sum(samples):
         warn(

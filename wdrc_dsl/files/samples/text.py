@@ -24,17 +24,22 @@ def split_text(source: str, text: str, expects_pairs: bool) -> Grid:
     text = text.rstrip("\n")
     check_cells(source, max(map(text.count, "\n,;\t")))
     lines, comments, separator = [], [], None
-    for number, line in enumerate(text.split("\n"), 1):
+    all_lines = text.split("\n")
+    for number, line in enumerate(all_lines, 1):
         bare = line.strip()
         if declared := _DECLARATION.fullmatch(line):
             separator = declared[1]
         elif _is_comment(bare):
             comments.append((number, bare.lstrip("#%/ ")))
-        elif not _DECORATION.fullmatch(bare):
+        elif not _DECORATION.fullmatch(bare) or _is_among_numbers(all_lines, number - 1):
             lines.append((number, _END_COMMENT.sub("", line) if "#" in line else line))
     if separator is None:
         filled = [(number, line) for number, line in lines if line.strip()]
         separator = _find_separator([line for _, line in filled[:100] + filled[100:][-100:]])
+        if comments and filled and comments[-1][0] + 1 == filled[0][0]:
+            names = comments[-1][1]
+            if names and " " not in names and not is_number(names):
+                filled.insert(0, comments[-1])  # The header of numpy.savetxt.
         if separator in ", " and _is_one_column(source, filled, separator, expects_pairs):
             separator = _ONE_COLUMN
     rows, count = [], 0
@@ -51,6 +56,12 @@ def _is_comment(line: str) -> bool:
     # A spreadsheet's #N/A is a missing value, and must not vanish as a comment.
     first = re.split(r"[,;\t ]", line, maxsplit=1)[0]
     return not first.strip("#") or kind_of(first) is not Kind.MISSING
+
+
+def _is_among_numbers(lines: list[str], position: int) -> bool:
+    """Tell a row of dashes that stands for a missing value from a rule under the header."""
+    neighbours = lines[max(position - 1, 0) : position + 2 : 2]
+    return position > 0 and sum(is_number(line.strip()) for line in neighbours) == 2
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -99,7 +110,9 @@ def _find_separator(lines: list[str]) -> str:
     scores = dict.fromkeys(["\t", ";", "|", "numbers", ",", _ONE_COLUMN, " "], 0)
     for line in lines:
         for separator in "\t;|, ":
-            cells = _split(line.strip()[:5000], separator)
+            # A tab at the end of a line is padding, unless nothing else could be the separator.
+            padded = separator != "\t" or any(other in line for other in ",; ")
+            cells = _split((line.strip() if padded else line)[:5000], separator)
             if len(cells) < 2 or cells[0].endswith((",", ";")) or not any(map(is_number, cells)):
                 continue
             scores[separator] += 1
@@ -130,7 +143,9 @@ def _is_one_column(
         return len(names) == 1 and not expects_pairs
     pairs = [match.groups() for line in body if (match := _PAIR.fullmatch(line))]
     tails = [tail for _, tail in pairs]
-    counts_up = len(pairs) > 3 and all(float(b[0]) - float(a[0]) == 1 for a, b in pairwise(pairs))
+    heads = [float(head) for head, _ in pairs]
+    too_long_for_chance = len(heads) > (2 if heads and heads[0] > 1000 else 4)
+    counts_up = too_long_for_chance and all(b - a == 1 for a, b in pairwise(heads))
     # Decimals are written to a fixed length or without final zeros, and integers unpadded.
     integers = len(set(map(len, tails))) > 1 and any(len(t) > 1 and t[-1] == "0" for t in tails)
     decimals = any(len(tail) > 1 and tail[0] == "0" for tail in tails)
@@ -142,8 +157,9 @@ def _is_one_column(
             return False
         if decimals or whole > 1:
             return True
-    elif has_header and (" " not in above or not (counts_up or expects_pairs)):
-        return True
+    elif has_header and not expects_pairs:
+        if whole or not (counts_up or integers):  # Otherwise the line above may be a title.
+            return True
     elif expects_pairs or (counts_up and not decimals):
         return False
     elif decimals or whole > 1:
@@ -155,5 +171,6 @@ def _is_one_column(
         source,
         number,
         f"{show(line.strip())} may be two columns or one number with a decimal comma. "
-        "Put a header right above the numbers: 'a,b' for two columns, 'a' for one.",
+        "For two columns, put a header like 'a,b' right above the numbers. "
+        "For one, use a header like 'a' or decimal points.",
     )
