@@ -52,24 +52,28 @@ def iterate(
     discount, policy_iteration = problem.discount, options.method == "policy_iteration"
     searched = not all(symbol.is_integer for symbol in problem.u) or step.grid.candidates.exchange
     transitions, orders = Transitions(step.grid), _orders(options)
+    # Policy iteration ends exactly on a discrete model, for an iteration more at most.
+    discrete = policy_iteration and not searched and step.grid.mesh.integer.all()
+    tol = min(options.tol, 1e-10) if discrete else options.tol
     residuals: list[float] = []
     warm: Start = start
-    effort = Effort(_SEARCH_SHARE * (1 - discount) * _target(options.tol, values))
-    if policy_iteration and discount and not values.any():
-        effort = Effort(math.inf, rough=True)  # the first policy is only a start
+    effort = Effort(_SEARCH_SHARE * (1 - discount) * _target(tol, values))
+    if policy_iteration and discount:  # the first policy is only a start
+        effort = Effort(1e-7 * largest(values) or math.inf, rough=True)
     looseness = 0.1
-    for _ in range(options.max_iterations or _default_cap(step, options)):
+    for left in reversed(range(options.max_iterations or _default_cap(step, options))):
+        effort = effort if left or not effort.rough else Effort(0.0)  # the last gives a true bound
         sweep = operator(
             values, warm, effort._replace(provisional=options.method != "value_iteration")
         )
-        residual, target = _distance(sweep.values, values), _target(options.tol, sweep.values)
+        residual, target = _distance(sweep.values, values), _target(tol, sweep.values)
         # Until the set of infinite values stops growing, a policy may lead into it.
         spreading = bool((np.isinf(sweep.values) != np.isinf(values)).any())
         if residuals and residual >= residuals[-1]:
             looseness /= 2
         residuals.append(residual)
         error = discount * residual + (effort.accuracy if searched else 0.0)
-        error = math.inf if spreading else error / (1 - discount)
+        error = math.inf if spreading or effort.rough else error / (1 - discount)
         needed = max((1 - discount) * target, _ROUNDING * largest(sweep.values))
         progress.converging(error, needed / (1 - discount))
         if error * (1 - discount) <= needed:
@@ -87,7 +91,8 @@ def iterate(
             least = min(filter(None, residuals))
             rough = least * min(looseness, least / max(largest(sweep.values), least))
             values, warm = _evaluate(step, transitions, values, sweep, max(rough, needed / 4))
-            effort = Effort(1e-2 * rough, rough=True) if rough > 200 * needed else effort
+            if rough > 3 * needed:
+                effort = Effort(max(1e-2 * rough, effort.accuracy), rough=True)
         else:
             values = sweep.values
             for _ in range(next(orders) - 1):

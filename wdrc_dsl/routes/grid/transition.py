@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 
-from wdrc_dsl.arrays import Floats, Ints
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.functions import Function, stage_function
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.linear import solve_discounted
 from wdrc_dsl.routes.grid.step import Sweep
+from wdrc_dsl.routes.grid.threads import run_in_turns
 
 _CHUNK = 30_000  # next states held at once
-_LARGEST_DENSE = 150
+_LARGEST_DENSE = 96  # beyond this BLAS may use threads, and round differently with their number
 
 
 class Transitions:
@@ -27,13 +31,12 @@ class Transitions:
     def outside_probability(self, sweep: Sweep) -> float:
         """Return the largest chance of leaving the mesh, under the samples or the worst case."""
         mesh, noise = self._grid.mesh, self._grid.problem.noise
+
+        def chance(rows: slice, states: Floats, weights: Floats) -> float:
+            return float((weights * mesh.outside(states)).sum(axis=1).max())
+
         laws = [Distributions.nominal(noise, mesh.size), *[sweep.worst] * (not noise.nominal)]
-        chances = [
-            (weights * mesh.outside(states)).sum(axis=1).max(initial=0)
-            for law in laws
-            for _, states, weights in self._moves(sweep, law)
-        ]
-        return float(min(max(chances), 1))
+        return min(max(max(self._by_chunk(sweep, law, chance)) for law in laws), 1.0)
 
     def settle(self, values: Floats, sweep: Sweep, tolerance: float) -> Floats:
         """Return the value if the sweep's controls and distributions were kept for ever.
@@ -51,69 +54,66 @@ class Transitions:
             except np.linalg.LinAlgError:  # extrapolation can make the system singular
                 return sweep.values
         matrix = discount * self._sparse(sweep)
-        return values + _solve(matrix, change, tolerance, direct=len(mesh.axes) <= 1)
+        return values + solve_discounted(matrix, change, tolerance, banded=len(mesh.axes) <= 1)
 
-    def _moves(self, sweep: Sweep, law: Distributions) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Yield rows of nodes with their next states (S, k, n) and the weights of those."""
-        points = self._grid.mesh.points
-        length = max(1, _CHUNK // law.weights.shape[1])
-        for start in range(0, len(points), length):
-            rows = slice(start, start + length)
-            states = self._dynamics(points[rows, None], sweep.controls[rows, None], law.atoms[rows])
-            weights, dead = law.weights[rows], np.isinf(sweep.values[rows])
-            if dead.any():
-                states[dead], weights = self._grid.mesh.box[0], weights * ~dead[:, None]
-            yield rows, states, weights
-
-    def _entries(self, sweep: Sweep) -> Iterator[tuple[Ints, Floats]]:
-        """Yield the columns and probabilities of consecutive rows, before the regime changes."""
+    def _by_chunk(
+        self, sweep: Sweep, law: Distributions, use: Callable[[slice, Floats, Floats], Any]
+    ) -> list[Any]:
+        """Apply `use` to runs of nodes, with their next states (S, k, n) and weights."""
         mesh = self._grid.mesh
-        regimes = mesh.regime(mesh.points)
-        for rows, states, weights in self._moves(sweep, sweep.worst):
-            nodes, shares = mesh.stencil(states, regimes[rows, None])
-            pair = nodes, shares * weights
-            yield tuple(a.transpose(1, 0, 2).reshape(len(states), -1) for a in pair)  # type: ignore[misc]
+        length = max(1, _CHUNK // law.weights.shape[1])
+        results: list[Any] = [None] * -(-mesh.size // length)
+
+        def work(thread: int, first: int, last: int) -> bool:
+            for chunk in range(first, last):
+                rows = slice(chunk * length, (chunk + 1) * length)
+                known = mesh.points[rows, None], sweep.controls[rows, None], law.atoms[rows]
+                states, weights, dead = (
+                    self._dynamics(*known),
+                    law.weights[rows],
+                    np.isinf(sweep.values[rows]),
+                )
+                if dead.any():
+                    states[dead], weights = mesh.box[0], weights * ~dead[:, None]
+                results[chunk] = use(rows, states, weights)
+            return True
+
+        run_in_turns(work, len(results), 1, lambda share: None)
+        return results
+
+    def _entries(self, rows: slice, states: Floats, weights: Floats) -> tuple[Any, Any]:
+        """Return the columns and probabilities of some rows, before the regime changes."""
+        mesh = self._grid.mesh
+        nodes, shares = mesh.stencil(states, mesh.regime(mesh.points[rows])[:, None])
+        columns, chances = (
+            a.transpose(1, 0, 2).reshape(len(states), -1) for a in (nodes, shares * weights)
+        )
+        return columns, chances
 
     def _dense(self, sweep: Sweep) -> Floats:
         mesh, blocks = self._grid.mesh, []
-        for columns, chances in self._entries(sweep):
+        for columns, chances in self._by_chunk(sweep, sweep.worst, self._entries):
             places = columns + mesh.size * np.arange(len(columns))[:, None]
             blocks.append(np.bincount(places.ravel(), chances.ravel(), mesh.size * len(columns)))
         matrix = np.concatenate(blocks).reshape(-1, mesh.regimes) @ mesh.transition
         return matrix.reshape(mesh.size, mesh.size)
 
     def _sparse(self, sweep: Sweep) -> scipy.sparse.csr_array:
-        mesh, blocks = self._grid.mesh, []
-        for columns, chances in self._entries(sweep):
+        size, regimes = self._grid.mesh.size, self._regimes
+
+        def block(rows: slice, states: Floats, weights: Floats) -> scipy.sparse.csr_array:
+            columns, chances = self._entries(rows, states, weights)
             starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
             parts = chances.ravel(), columns.ravel().astype(np.int32), starts
-            blocks.append(scipy.sparse.csr_array(parts, shape=(len(columns), mesh.size)))
-        matrix = scipy.sparse.vstack(blocks, format="csr") if blocks[1:] else blocks[0]
-        # The product also merges the repeated entries of each row.
+            # The product also merges the repeated entries of each row.
+            return scipy.sparse.csr_array(parts, shape=(len(columns), size)) @ regimes
+
+        blocks = self._by_chunk(sweep, sweep.worst, block)
+        return scipy.sparse.vstack(blocks, format="csr") if blocks[1:] else blocks[0]
+
+    @cached_property
+    def _regimes(self) -> scipy.sparse.csr_array:
+        """The transition matrix in which only the regime changes."""
+        mesh = self._grid.mesh
         same = scipy.sparse.eye_array(mesh.size // mesh.regimes, format="csr")
-        return matrix @ (scipy.sparse.kron(same, mesh.transition, "csr") if mesh.chains else same)
-
-
-def _solve(
-    matrix: scipy.sparse.csr_array, change: Floats, tolerance: float, direct: bool
-) -> Floats:
-    """Return x with ``x - matrix @ x`` close to `change`, or `change` itself if that fails."""
-    linalg, size = scipy.sparse.linalg, np.abs(change).max()
-    if not size:
-        return change
-    if not direct:
-        system = linalg.LinearOperator(matrix.shape, lambda x: x - matrix @ x, dtype=float)
-        # From zero, a sparse right-hand side can break the method down at once.
-        start = change / size + 1e-3 * np.cos(np.arange(len(change)))
-        with np.errstate(all="ignore"):
-            x, failed = linalg.bicgstab(
-                system, change / size, start, rtol=1e-10, atol=tolerance / size, maxiter=500
-            )
-        if not failed and np.isfinite(x).all():
-            return x * size
-    if direct or len(change) <= 100_000:
-        try:
-            return linalg.splu((scipy.sparse.eye_array(len(change)) - matrix).tocsc()).solve(change)
-        except RuntimeError:  # singular, as extrapolation can make it
-            pass
-    return change
+        return scipy.sparse.kron(same, mesh.transition, "csr") if mesh.chains else same

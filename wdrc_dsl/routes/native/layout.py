@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
@@ -24,6 +25,7 @@ from wdrc_dsl.routes.native.tape import Callbacks, write_tape
 
 Fields = dict[str, Any]
 
+_MEMO_ROWS = 4096  # a power of two
 _ADVERSARIES = {
     "ball": ws.BALL,
     "penalty": ws.PENALTY,
@@ -42,21 +44,42 @@ def program_fields(grid: Discretisation, future: Future, time: int, callbacks: C
     graph = lower.graph
     controls = [lower(problem.u[j]) for j in grid.order]
     levels = [(v.lower, v.upper, v.violation) for v in grid.levels(lower)]
-    cost = graph.scale(problem.sign, lower(problem.stage))
+    terms = [graph.scale(problem.sign, lower(term)) for term in sympy.Add.make_args(problem.stage)]
+    exposed = sum(1 << lower(symbol) for symbol in problem.w)
+    certain, cost = (
+        graph.combine(
+            op.ADD,
+            [graph.constant(0), *(t for t in terms if bool(graph.uses[t] & exposed) == part)],
+        )
+        for part in (False, True)
+    )
     following = [lower(rule) for rule in problem.dynamics]
     if not isinstance(future, np.ndarray):
         cost = graph.apply(op.ADD, cost, lower_future(grid, lower, future, time))
         following = []
     tape = write_tape(
         graph,
-        [cost, *following, *(node for level in levels for node in level)],
+        [cost, certain, *following, *(node for level in levels for node in level)],
         range(len(problem.coordinates)),
         controls,
         [lower(symbol) for symbol in problem.w],
         callbacks,
     )
     places = tape.operands
+    read = {
+        source
+        for node in graph.needed([cost, *following])
+        if graph.uses[node] & exposed
+        for source in graph.nodes[node].operands
+    }
+    keys = [
+        node
+        for node in sorted(read | {cost, *following})
+        if graph.uses[node] and not graph.uses[node] & exposed
+    ]
     return {
+        "certain_cost": ~places[certain],
+        "memo_keys": np.array([~places[node] for node in keys], dtype=np.int64),
         "scalar_code": tape.scalar_code,
         "segments": tape.segments,
         "point_code": tape.point_code,
@@ -145,6 +168,7 @@ def search_fields(grid: Discretisation, rough: bool) -> Fields:
     for row, scan in zip(nodes, scans, strict=True):
         row[: len(scan)] = scan
     return {
+        "rough": int(rough),
         "integers": int(integer_mask(grid.problem.controls).sum()),
         "scan_counts": np.array([len(scan) for scan in scans], dtype=np.int64),
         "scan_nodes": nodes,
@@ -161,6 +185,7 @@ def new_workspace(grid: Discretisation, fields: Fields, callbacks: Callbacks) ->
     rows[:size, : len(points)] = points.T
     integers = {"cell": columns, "choice": (3, count), "plan_columns": count + 1, "order": count}
     floats = {
+        "memo": (_MEMO_ROWS * (fields["integers"] == controls), len(fields["memo_keys"]) + 2),
         "loss": columns,
         "fraction": (len(fields["axes"]), columns),
         "blend": (len(fields["corners"]) // 2, columns),

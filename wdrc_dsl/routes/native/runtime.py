@@ -1,11 +1,10 @@
-"""Compile the kernels once, and run them on threads in short, interruptible turns."""
+"""Compile the kernels once, and link them into a workspace."""
 
 from __future__ import annotations
 
 import hashlib
 import sys
 import threading
-import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -18,9 +17,6 @@ from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations
 from wdrc_dsl.routes.native.kernels import interpreter, jit, sweep
 from wdrc_dsl.routes.native.kernels.workspace import BALL, PENALTY, Job, Workspace
-
-_TURN_SECONDS = 0.05
-_WORTH_A_THREAD = 4e-4
 
 
 class _Notice(event.Listener):
@@ -103,46 +99,3 @@ def _build(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
 def _digest() -> str:
     sources = [*sorted(Path(sweep.__file__).parent.glob("*.py")), Path(operations.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
-def run_in_turns(
-    work: Callable[[int, int, int], bool], count: int, block: int, tick: Callable[[float], None]
-) -> None:
-    """Call ``work(thread, start, stop)`` over ``range(count)`` until one call returns False.
-
-    Runs start at multiples of `block`, so no result depends on how they are shared out. The
-    calling thread takes turns too, and is the one that calls `tick` with the share done.
-    """
-    threads, lock = numba.config.NUMBA_NUM_THREADS, threading.Lock()
-    position, stopped = 0, False
-    helpers: list[threading.Thread] = []
-
-    def take_turns(thread: int) -> None:
-        nonlocal position, stopped
-        length = block
-        while True:
-            with lock:
-                start, position = position, position + length
-            if stopped or start >= count:
-                return
-            began = time.perf_counter()
-            if not work(thread, start, min(start + length, count)):
-                stopped = True
-            each, left = (time.perf_counter() - began) / length + 1e-9, count - position
-            if thread == 0:
-                tick(min(position / count, 1.0))
-                if not helpers and each * left > _WORTH_A_THREAD:
-                    for other in range(1, min(threads, 1 + left // block)):
-                        helpers.append(threading.Thread(target=take_turns, args=(other,)))
-                        helpers[-1].start()
-            share = max(left / (2 * threads), _WORTH_A_THREAD / 2 / each) if helpers else left
-            length = block * max(1, int(min(_TURN_SECONDS / each, share, 64 * length)) // block)
-
-    try:
-        take_turns(0)
-    except BaseException:
-        stopped = True
-        raise
-    finally:
-        for helper in helpers:
-            helper.join()

@@ -14,9 +14,10 @@ from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.specification import unbounded
 from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Future, Start, Sweep
+from wdrc_dsl.routes.grid.threads import run_in_turns
 from wdrc_dsl.routes.native import layout
 from wdrc_dsl.routes.native.kernels import workspace as ws
-from wdrc_dsl.routes.native.runtime import entry_point, run_in_turns
+from wdrc_dsl.routes.native.runtime import entry_point
 from wdrc_dsl.routes.native.tape import Callbacks
 
 _BLOCK = 8
@@ -79,6 +80,7 @@ class NativeStep(BellmanStep):
                     self._workspaces[thread] = new
                 ready[thread] = self._workspaces[thread]._replace(**changing)
                 ready[thread].fault_point[0] = 0
+                ready[thread].memo[:] = np.nan
             return ready[thread]
 
         solve_states = entry_point(workspace(0), job)

@@ -100,6 +100,10 @@ def run_scalars(k: Work, code: Ints, start: int, stop: int, scalars: Floats) -> 
             value = a + b
         elif operation == op.MUL:
             value = a * b
+        elif operation == op.SELECT and a == a:
+            value = b if a != 0 else scalars[~code[line, 4]]
+        elif operation == op.LESS and a - b == a - b:
+            value = 1.0 if a < b else 0.0
         else:
             value = _apply(k, operation, a, b, scalars[~code[line, 4]], code[line, 5])
         scalars[~code[line, 1]] = value

@@ -12,7 +12,7 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.routes.native.kernels import workspace as ws
 from wdrc_dsl.routes.native.kernels.exchange import copy_point
 from wdrc_dsl.routes.native.kernels.jit import kernel, unit
-from wdrc_dsl.routes.native.kernels.losses import compute_losses
+from wdrc_dsl.routes.native.kernels.losses import compute_losses, fault
 from wdrc_dsl.routes.native.kernels.reweighting import reweight
 from wdrc_dsl.routes.native.kernels.transport import transport
 from wdrc_dsl.routes.native.kernels.workspace import Work
@@ -26,6 +26,27 @@ def _expectation(k: Work, weights: Floats, start: int) -> float:
     for i in range(len(weights)):
         total += weights[i] * losses[i]
     return max(total, infinite) if infinite else total
+
+
+@kernel
+def _nominal(k: Work) -> float:
+    """Return the expected loss under the samples, from the memo if it is there."""
+    keys, count = k.memo_keys, len(k.memo_keys)
+    row, known = k.scalars, False
+    if len(k.memo):
+        mixed = float(k.offset)
+        for j in range(count):
+            mixed = 3 * mixed + k.scalars[keys[j]]
+        row = k.memo[np.int64(min(abs(mixed), 1e15)) & (len(k.memo) - 1)]
+        known = row[count] == k.offset
+        for j in range(count):
+            known &= row[j] == k.scalars[keys[j]]
+    value = row[count + 1] if known else _expectation(k, k.weights, 0)
+    if len(k.memo) and not known:
+        for j in range(count):
+            row[j] = k.scalars[keys[j]]
+        row[count], row[count + 1] = k.offset, value
+    return value
 
 
 @kernel
@@ -54,11 +75,16 @@ def record(k: Work, value: float) -> None:
 @unit
 def objective(k: Work, cutoff: float) -> float:
     """Return the worst-case cost if it is below `cutoff`, else a lower bound that is not."""
-    if k.adversary == ws.NOMINAL:
-        value = _expectation(k, k.weights, 0)
+    certain = k.scalars[k.certain_cost]
+    if not abs(certain) < ws.FINITE:
+        if not certain > 0:
+            fault(k, ws.NAN_COST if np.isnan(certain) else ws.UNBOUNDED_GAIN, 0, k.home[0])
+        value = ws.INFINITE
+    elif k.adversary == ws.NOMINAL:
+        value = certain + _nominal(k)
     else:
         if cutoff < np.inf:
-            bound = _expectation(k, k.cut_weights, k.width) - k.cut_charge
+            bound = certain + _expectation(k, k.cut_weights, k.width) - k.cut_charge
             if bound >= cutoff:
                 return bound
         # The adversary can give some probability to any point, so one infinite loss decides.
@@ -68,7 +94,7 @@ def objective(k: Work, cutoff: float) -> float:
                 transport(k)
             else:
                 reweight(k)
-            value = -k.plan_charge
+            value = certain - k.plan_charge
             for i in range(len(k.plan_columns)):
                 value += k.plan_weights[i] * k.loss[k.plan_columns[i]]
             if value < cutoff:

@@ -130,7 +130,14 @@ def search(k: Work) -> None:
                 _search_continuous(k)
             k.tops[level] = top if penalty == 0 and level < k.integers else np.nan
         else:
-            value = k.scalars[k.first_control + level] + 1
+            value = k.scalars[k.first_control + level]
+            # A rough search strides through a long range, except near the best value so far.
+            stride = (
+                np.floor((k.tops[level] - k.scalars[k.levels[level, 0]]) / 16) if k.rough else 0.0
+            )
+            if stride > 1 and abs(value - k.best_controls[level]) > stride:
+                value = max(value, min(value + stride, k.tops[level]) - 1)
+            value += 1
         entering = value <= k.tops[level]
         if entering:
             choose(k, level, value)

@@ -41,7 +41,8 @@ class Workspace(NamedTuple):
     scalars: Floats  # starts with the state's coordinates, then the controls in search order
     rows: Floats  # starts with the disturbance, then the results of `point_code`
     point_rows: int
-    cost: int
+    cost: int  # the part that the disturbance can touch
+    certain_cost: int
     next_state: Ints
     levels: Ints  # the scalars that hold each level's lower bound, upper bound and violation
     first_control: int
@@ -77,7 +78,13 @@ class Workspace(NamedTuple):
     scan_counts: Ints
     scan_nodes: Floats  # in [0, 1]
     accuracy: float
+    rough: int
     warm_step: float  # the first move from a warm start, as a share of the interval
+
+    # Where the expected loss depends on the state and the controls through a few scalars alone,
+    # such as the stock after ordering, integer controls meet the same ones again and again.
+    memo_keys: Ints
+    memo: Floats  # rows of the keys, the offset and the expected loss; none if it would not pay
 
     # Scratch.
     loss: Floats  # stage cost plus discounted value, by column
