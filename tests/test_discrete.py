@@ -80,6 +80,17 @@ def test_inventory_orders_up_to_a_level():
     assert order.tolist() == np.where(stock <= reorder, order[0] - stock, 0).tolist()
 
 
+def test_long_integer_ranges_against_plain_value_iteration():
+    stock, demands = np.arange(121), np.array([2, 3, 3, 4, 4, 5, 5, 6, 7, 9])
+    left, lost = (np.maximum(sign * (stock[:, None] - demands), 0) for sign in (1, -1))
+    order, values = stock - stock[:, None], np.zeros(121)
+    buying = np.where(order < 0, np.inf, 90 * (order > 0) + order)
+    for _ in range(600):
+        values = (buying + (0.3 * left + 8 * lost + 0.95 * values[left]).mean(axis=1)).min(axis=1)
+    model = shipped("inventory").with_parameters(capacity=120, fixed_cost=90, radius=0)
+    assert model.solve().value(stock=stock) == pytest.approx(values, abs=1e-8)
+
+
 def test_the_machine_is_replaced_sooner_in_a_busy_market():
     replace = (
         shipped("machine").solve().policy(wear=np.arange(21)[:, None], market=[1, 2])["replace"]

@@ -32,10 +32,8 @@ def test_operator_is_a_monotone_contraction(seed):
 def test_value_grows_with_the_radius_from_the_empirical_one(seed, p):
     model, samples = random_model(seed)[0], random_samples(seed)
     sets = [wd.WassersteinBall(samples, radius=r, p=p) for r in (0, 0.05, 0.2, 1, 3)]
-    # So coarse a mesh leaves shallow local minima between the nodes of the default scan.
-    grid = GRID | {"u": 1001}
-    values = [model.with_ambiguity(s).solve(grid=grid).value(NODES) for s in sets]
-    empirical = model.with_ambiguity(wd.Empirical(samples)).solve(grid=grid)
+    values = [model.with_ambiguity(s).solve(grid=GRID).value(NODES) for s in sets]
+    empirical = model.with_ambiguity(wd.Empirical(samples)).solve(grid=GRID)
     assert values[0] == pytest.approx(empirical.value(NODES), abs=1e-12)
     for smaller, larger in itertools.pairwise(values):
         assert (larger - smaller).min() >= -2e-6

@@ -216,6 +216,15 @@ def test_the_grid_route_converges_to_the_closed_form(system, samples, counts):
     assert errors[0] > 2 * errors[1] > 4 * errors[2] and errors[2] < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:From some nodes")
+def test_policy_iteration_survives_extrapolation():
+    # The first policy is unstable, and evaluating it beyond the domain gives nonsense.
+    model = linear_quadratic(*SCALAR, penalised([-1, 1], 5))
+    grid = {"x": [np.linspace(-6, 6, 121)], "u": [[-8, 8]], "w": [np.linspace(-5, 5, 201)]}
+    solution = model.solve("policy_iteration", grid=grid, outside="extrapolate")
+    assert solution.value(x=[0]) == pytest.approx(21.77160207, rel=1e-3)
+
+
 def scalar_model(rule, cost, bounds=None, support=None, ambiguity=None):
     model = wd.Model("scalar", discount=0.9)
     x, u = model.state("x", domain=(-1, 1)), model.control("u", bounds=bounds)

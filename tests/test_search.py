@@ -43,6 +43,19 @@ def test_the_deepest_of_several_basins(seed):
     assert found == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_two_controls_against_an_adversary(seed):
+    # The loss is linear in w, so the worst case adds the radius times the norm of the slope.
+    target, samples = np.random.default_rng(seed).uniform(-0.5, 0.5, (2, 2))
+    model = wd.Model("plane", horizon=1)
+    u, w = model.control("u", 2, bounds=(-1, 1)), model.disturbance("w", 2, support=(-2, 2))
+    model.minimize((u - target) @ (u - target) + u @ w)
+    model.ambiguity(wd.WassersteinBall([samples], radius=0.1, p=2))
+    v = cp.Variable(2)
+    cost = cp.sum_squares(v - target) + v @ samples + 0.1 * cp.norm(v)
+    assert model.solve().value() == pytest.approx(cp.Problem(cp.Minimize(cost)).solve(), abs=1e-6)
+
+
 def test_a_small_disc_that_the_scan_misses():
     centre = np.array([0.31, -0.47])
     solution = minimum(lambda u: u.sum(), 2, lambda u: (u - centre) @ (u - centre) <= 0.03**2)

@@ -1,4 +1,4 @@
-"""Value iteration, policy iteration and modified policy iteration.
+"""The loop that the three iteration schemes share.
 
 With clipping the Bellman operator T is a monotone contraction, so after any sweep
 ``|Tv - v*| <= (discount * |Tv - v| + accuracy) / (1 - discount)``. All three schemes stop on that
@@ -7,9 +7,8 @@ bound, and differ only in how they move v between sweeps.
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,14 +16,13 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.progress import Progress
+from wdrc_dsl.routes.grid.schemes import Move, PolicyIteration, Sweeps, distance
 from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Start, Sweep
-from wdrc_dsl.routes.grid.transition import Transitions
-from wdrc_dsl.routes.options import Options, positive_integer
+from wdrc_dsl.routes.options import Options
 
 #: One application of the operator: from values to a sweep.
 Operator = Callable[[Floats, Start, Effort], Sweep]
 
-_DEFAULT_SWEEPS = 20
 _ROUNDING = 1e-13
 _SEARCH_SHARE = 0.02  # of the error budget, for the search over controls
 
@@ -48,100 +46,40 @@ def iterate(
     progress: Progress,
 ) -> Outcome:
     """Find the operator's fixed point from `values`, with the controls `start` as a hint."""
-    problem = step.grid.problem
-    discount, policy_iteration = problem.discount, options.method == "policy_iteration"
-    searched = not all(symbol.is_integer for symbol in problem.u) or step.grid.candidates.exchange
-    transitions, orders = Transitions(step.grid), _orders(options)
+    grid, discount = step.grid, step.grid.problem.discount
+    scheme = (PolicyIteration if options.method == "policy_iteration" else Sweeps)(step, options)
+    searched = not all(symbol.is_integer for symbol in grid.problem.u) or grid.candidates.exchange
     # Policy iteration ends exactly on a discrete model, for an iteration more at most.
-    discrete = policy_iteration and not searched and step.grid.mesh.integer.all()
-    tol = min(options.tol, 1e-10) if discrete else options.tol
-    residuals: list[float] = []
-    warm: Start = start
-    effort = Effort(_SEARCH_SHARE * (1 - discount) * _target(tol, values))
-    if policy_iteration and discount:  # the first policy is only a start
-        effort = Effort(1e-7 * largest(values) or math.inf, rough=True)
-    looseness = 0.1
-    for left in reversed(range(options.max_iterations or _default_cap(step, options))):
-        effort = effort if left or not effort.rough else Effort(0.0)  # the last gives a true bound
-        sweep = operator(
-            values, warm, effort._replace(provisional=options.method != "value_iteration")
-        )
-        residual, target = _distance(sweep.values, values), _target(tol, sweep.values)
+    exact = isinstance(scheme, PolicyIteration) and not searched and grid.mesh.integer.all()
+    tol, residuals = min(options.tol, 1e-10) if exact else options.tol, list[float]()
+    move = scheme.first(values, start, _SEARCH_SHARE * _needed(tol, discount, values))
+    for left in reversed(range(options.max_iterations or scheme.cap)):
+        # Only a full sweep gives an error bound, so the last one allowed is full.
+        effort = move.effort if left or not move.effort.rough else Effort(0.0)
+        sweep = operator(move.values, move.start, effort)
+        residuals.append(distance(sweep.values, move.values))
+        needed = _needed(tol, discount, sweep.values)
+        error = discount * residuals[-1] + (effort.accuracy if searched else 0.0)
+        progress.converging(error / (1 - discount), needed / (1 - discount))
         # Until the set of infinite values stops growing, a policy may lead into it.
-        spreading = bool((np.isinf(sweep.values) != np.isinf(values)).any())
-        if residuals and residual >= residuals[-1]:
-            looseness /= 2
-        residuals.append(residual)
-        error = discount * residual + (effort.accuracy if searched else 0.0)
-        error = math.inf if spreading or effort.rough else error / (1 - discount)
-        needed = max((1 - discount) * target, _ROUNDING * largest(sweep.values))
-        progress.converging(error, needed / (1 - discount))
-        if error * (1 - discount) <= needed:
-            return Outcome(sweep, tuple(residuals), error, True)
-        if largest(sweep.values) > 1e80:
+        spreading = (np.isinf(sweep.values) != np.isinf(move.values)).any()
+        error = math.inf if spreading or effort.rough else error
+        if error <= needed:
+            break
+        full = Move(sweep.values, sweep, Effort(_SEARCH_SHARE * needed))
+        move = (
+            full
+            if spreading or not left
+            else scheme.advance(move.values, full, residuals[-1], needed)
+        )
+        if largest(move.values) > 1e80:
             raise SolveError(
                 "the values grow without bound. With outside='extrapolate' the iteration need "
                 "not converge: widen the domain, or use outside='clip'."
             )
-        warm, effort = sweep, Effort(_SEARCH_SHARE * needed)
-        if spreading or not residual:
-            values = sweep.values
-        elif policy_iteration:
-            # Newton's method squares the relative residual; no step need be more exact than that.
-            least = min(filter(None, residuals))
-            rough = least * min(looseness, least / max(largest(sweep.values), least))
-            values, warm = _evaluate(step, transitions, values, sweep, max(rough, needed / 4))
-            if rough > 3 * needed:
-                effort = Effort(max(1e-2 * rough, effort.accuracy), rough=True)
-        else:
-            values = sweep.values
-            for _ in range(next(orders) - 1):
-                warm = step.respond(step.grid.mesh.points, values, 0, warm, effort)
-                values = warm.values
-    return Outcome(sweep, tuple(residuals), error, False)
+    return Outcome(sweep, tuple(residuals), error / (1 - discount), error <= needed)
 
 
-def _evaluate(
-    step: BellmanStep, transitions: Transitions, values: Floats, sweep: Sweep, tolerance: float
-) -> tuple[Floats, Sweep]:
-    """Return the worst-case value of the sweep's policy, by the adversary's own policy iteration.
-
-    Freezing the adversary together with the controller would be cheaper, but can cycle.
-    """
-    exact = step.grid.problem.noise.nominal and step.grid.backend == "native"
-    for _ in range(50):
-        values = transitions.settle(values, sweep, tolerance)
-        if exact:
-            return values, sweep
-        sweep = step.respond(step.grid.mesh.points, values, 0, sweep, Effort(1e-2 * tolerance))
-        if _distance(sweep.values, values) <= tolerance:
-            break
-    return sweep.values, sweep
-
-
-def _orders(options: Options) -> Iterator[int]:
-    """Yield how often to apply each policy's operator; a finite sequence repeats its last entry."""
-    sweeps = _DEFAULT_SWEEPS if options.sweeps is None else options.sweeps
-    order = 1
-    if options.method == "modified_policy_iteration":
-        for given in sweeps if isinstance(sweeps, Iterable) else [sweeps]:
-            order = positive_integer(given, "each entry of sweeps")
-            yield order
-    yield from itertools.repeat(order)
-
-
-def _default_cap(step: BellmanStep, options: Options) -> int:
-    """Return enough sweeps to shrink any error to rounding, and to cross the grid."""
-    discount, crossing = step.grid.problem.discount, sum(step.grid.mesh.shape)
-    shrinking = math.ceil(math.log(1e-3 * _ROUNDING) / math.log(max(discount, 0.1)))
-    return crossing + (min(shrinking, 200) if options.method == "policy_iteration" else shrinking)
-
-
-def _target(tol: float, values: Floats) -> float:
-    """Return the error allowed: `tol`, or that share of values which are smaller than 1."""
-    return tol * min(1.0, largest(values))
-
-
-def _distance(new: Floats, old: Floats) -> float:
-    finite = np.isfinite(new) & np.isfinite(old)
-    return float(np.abs(new[finite] - old[finite]).max(initial=0))
+def _needed(tol: float, discount: float, values: Floats) -> float:
+    """Return the residual to reach: `tol` is relative below values of 1, and yields to rounding."""
+    return max((1 - discount) * tol * min(1.0, largest(values)), _ROUNDING * largest(values))

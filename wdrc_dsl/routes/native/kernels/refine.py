@@ -65,6 +65,9 @@ def refine(k: Work, step: float) -> None:
     # Row j of `anchors` is the best point that level j has seen, with its inner controls.
     for j in range(first, count):
         anchors[first, j] = k.unit[j]
+    # Where worst cases are dear, an inner search first runs on lower bounds. If even those cannot
+    # beat the best value of the level `screening`, no worst case is needed.
+    dear, screening, screened = k.width > 8 * len(k.home), -1, False
     level = first
     open_line(k, level, k.unit[level], step)
     while True:
@@ -72,14 +75,16 @@ def refine(k: Work, step: float) -> None:
         value = place(k, level, trial)
         if value == 0 and level < count - 1:
             moved = abs(trial - k.line_points[level, BEST])
-            level += 1
+            if dear and screening < 0 and not screened and k.line_values[level, BEST] < np.inf:
+                screening = level
+            level, screened = level + 1, False
             for j in range(level, count):
                 anchors[level, j] = anchors[level - 1, j]
             reach = min(max(moved, 1e-3), 0.1) if moved > 0 else step
             open_line(k, level, anchors[level, level], reach)
             continue
         if value == 0:
-            value = objective(k, k.line_values[level, BEST])
+            value = objective(k, k.line_values[level, BEST] if screening < 0 else -np.inf)
         deeper = False
         while True:
             if value < k.line_values[level, BEST]:
@@ -95,3 +100,7 @@ def refine(k: Work, step: float) -> None:
                 return
             value, deeper = k.line_values[level, BEST], True
             level -= 1
+            if level == screening:
+                screening, screened = -1, value < k.line_values[level, BEST]
+                if screened:
+                    break

@@ -12,6 +12,7 @@ from wdrc_dsl.routes.native.kernels.refine import choose, interval, place, refin
 from wdrc_dsl.routes.native.kernels.workspace import Work
 
 _MOST_BASINS = 4
+_RIPPLE_NODES = 10  # on each side, four to a cell
 
 
 @kernel
@@ -86,6 +87,34 @@ def _search_continuous(k: Work) -> None:
         for level in range(len(k.unit)):
             k.unit[level] = k.best_unit[level]
         refine(k, cell if k.best < before else k.warm_step)
+    _other_basins(k, scan, cell)
+    if len(k.unit) == k.integers + 1 and not k.rough and _holds_best(k):
+        _ripples(k, cell)
+
+
+@kernel
+def _ripples(k: Work, cell: float) -> None:
+    """Look closely around the best value of a single control.
+
+    Interpolation and the finite disturbance points leave shallow minima within a cell of the scan.
+    """
+    level, centre, before, last = k.integers, k.best_unit[k.integers], np.inf, np.inf
+    for node in range(-_RIPPLE_NODES, _RIPPLE_NODES + 2):
+        share, value = centre + node * cell / 2, np.inf
+        if node <= _RIPPLE_NODES and 0 <= share <= 1:
+            value = place(k, level, share) or objective(k, k.best)
+        rise = (
+            max(before if before < ws.FINITE else last, value if value < ws.FINITE else last) - last
+        )
+        if node != 1 and before > last <= value and last - rise < k.best - k.accuracy:
+            k.unit[level] = share - cell / 2
+            refine(k, cell / 4)
+        before, last = last, value
+
+
+@kernel
+def _other_basins(k: Work, scan: Floats, cell: float) -> None:
+    """Refine the scan's other local minima, if they could reach below the best value."""
     floor = -np.inf
     for _ in range(_MOST_BASINS):
         found, value, holds = -1, np.inf, _holds_best(k)
