@@ -28,7 +28,7 @@ def test_a_model_reads_as_its_problem():
         "W_{1}",
     ):
         assert part in model.to_latex()
-    assert "0 <= risky <= -consume + x" in repr(model)
+    assert "0 <= risky <= x - consume" in repr(model)
     unfinished = wd.Model("draft", discount=0.5)
     assert unfinished._repr_latex_() is None and "no objective" in repr(unfinished)
 

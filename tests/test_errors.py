@@ -67,8 +67,9 @@ def test_a_state_without_a_feasible_control():
     ],
 )
 def test_bad_samples(samples, message):
-    with pytest.raises(wd.DataError, match=message):
-        simple(ambiguity=wd.WassersteinBall(samples, radius=0.1, p=1))[0].solve()
+    for make in wd.Empirical, lambda rows: wd.WassersteinBall(rows, radius=0.1, p=1):
+        with pytest.raises(wd.DataError, match=message):
+            simple(ambiguity=make(samples))[0].solve()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.display.axes import MOST_PANELS, finish, panels, returned, text
@@ -65,5 +65,9 @@ def plot_scores(
             panel.set_xlim(left=0)
         elif positive:
             panel.set_xscale("log")
+            narrow = max(positive) < 300 * min(positive)
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
         finish(panel, name, "reliability" if column == "reliability" else f"out-of-sample {goal}")
     return returned(axes)

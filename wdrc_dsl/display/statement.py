@@ -54,6 +54,9 @@ class _Abridging:
             return self._number(f"{float(e):.4g}")
         return super()._print(e, **options)  # type: ignore[misc]
 
+    def _as_ordered_terms(self, e: sympy.Add, order: Any = None) -> list[sympy.Expr]:
+        return sorted(e.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+
     def _number(self, digits: str) -> str:
         return digits
 
@@ -81,7 +84,9 @@ def to_latex(problem: Problem) -> str:
         r",\,".join(_typeset(b.name) for b in bs[:4]) + r",\ldots" * (len(bs) > 4)
         for bs in (problem.controls, problem.disturbances)
     ]
-    total = rf"\left({show(problem.stage)}\right)" if problem.stage.is_Add else show(problem.stage)
+    total = show(problem.stage)
+    bare = problem.horizon == 1 or not (problem.stage.is_Add or problem.stage.is_Mul)
+    total = total if bare else rf"\left({total}\right)"
     weight = "" if problem.discount == 1 else rf"{problem.discount:g}^{{%s}} \,"
     if problem.horizon != 1:
         last = r"\infty" if problem.horizon is None else problem.horizon - 1

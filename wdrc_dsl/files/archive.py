@@ -19,12 +19,12 @@ _MANIFEST, _KIND = "wdrc.json", "wdrc_dsl solution"
 
 
 def write_archive(path: Path, content: dict[str, Any]) -> None:
-    """Write JSON-like content; each array in it becomes a member of little-endian doubles."""
+    """Write JSON-like content; each float array in it becomes a member of little-endian doubles."""
     members: dict[str, bytes] = {}
 
     def stow(array: Any) -> Any:
-        if isinstance(array, np.generic):
-            return array.item()
+        if not (isinstance(array, np.ndarray) and array.dtype.kind == "f"):
+            return np.asarray(array).tolist()
         name = f"arrays/{len(members)}"
         members[name] = np.asarray(array, dtype="<f8").tobytes()
         return {"$array": name, "shape": list(array.shape)}

@@ -51,8 +51,9 @@ def resolve_noise(
         nothing = frozen(np.zeros((1, 0)))
         return Noise("empirical", nothing, nothing, frozen([1]))
     rows = sample_rows(ambiguity.samples, disturbances)
-    # The support limits where mass may move. A set that moves none can take any test data.
-    _check_rows(rows, disturbances, None if ambiguity._kind == "empirical" else support)
+    _require_integers(rows, disturbances)
+    if ambiguity._kind != "empirical":  # test data may lie anywhere; a solve checks for itself
+        require_in_support(rows, disturbances, support)
     if ambiguity._kind == "custom":
         return Noise("custom", rows, rows, ambiguity.weights, reweight=ambiguity.reweight)
     held = ambiguity.weights > 0
@@ -69,15 +70,18 @@ def resolve_noise(
     return replace(noise, p=ambiguity.p, metric=distance)
 
 
-def _check_rows(rows: Floats, disturbances: Sequence[Variable], support: Floats | None) -> None:
+def _require_integers(rows: Floats, disturbances: Sequence[Variable]) -> None:
     symbols = flatten(disturbances)
     for row, column in np.argwhere(integer_mask(disturbances) & (rows != np.round(rows)))[:1]:
         raise DataError(
             f"row {row} of the samples has {symbols[column]} = {rows[row, column]:g}, "
             "but that disturbance is an integer."
         )
-    if support is None:
-        return
+
+
+def require_in_support(rows: Floats, disturbances: Sequence[Variable], support: Floats) -> None:
+    """Refuse samples beyond the support."""
+    symbols = flatten(disturbances)
     for row, column in np.argwhere((rows < support[0]) | (rows > support[1]))[:1]:
         low, high = support[:, column]
         raise DataError(

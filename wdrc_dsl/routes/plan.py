@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.noise import require_in_support
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Policy, StageOf, Value
 from wdrc_dsl.routes.backends import choose_backend
@@ -32,6 +33,8 @@ def choose(
     problem: Problem, options: Options, policy: Policy | None = None, value: Value | None = None
 ) -> Plan:
     """Return the plan, or refuse a combination and name one that works."""
+    if policy is None:
+        require_in_support(problem.noise.rows, problem.disturbances, problem.support)
     times = None if problem.horizon is None else range(problem.horizon)
     if value is not None:
         now = step_time(problem, value)

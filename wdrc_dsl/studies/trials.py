@@ -141,7 +141,8 @@ class Experiment:
             for text in failures[:1]
         ]
         notes += [
-            f"{warned.total()} warnings arose, such as: {text}" for text, _ in warned.most_common(1)
+            f"The solves gave {warned.total()} warning(s), such as: {text}"
+            for text, _ in warned.most_common(1)
         ]
         for note in notes:
             warn(note)

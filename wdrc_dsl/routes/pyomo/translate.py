@@ -93,6 +93,8 @@ class Translator:
         if kind in (sympy.Max, sympy.Min):
             return self._extreme(e.args, 1 if kind is sympy.Max else -1, sense)
         if kind is sympy.Abs:
+            if sense != 1 and not (self._rounded and self._varies(e)):
+                return abs(self(e.args[0]))
             return self._extreme([e.args[0], -e.args[0]], 1, sense)
         if kind is sympy.Piecewise:
             return self._piecewise(e, sense)
