@@ -36,6 +36,5 @@ if __name__ == "__main__":
     print(f"{count} data sets; median radius {np.median(radii):.3f}")
     for name, value, reward in ("calibrated", *columns[:2]), ("sample average", *columns[2:]):
         reliability = np.mean(reward >= value - 1e-6)
-        print(
-            f"{name}: reliability {reliability:.3f}, value {value.mean():.4f}, reward {reward.mean():.4f}"
-        )
+        means = f"value {value.mean():.4f}, true reward {reward.mean():.4f}"
+        print(f"{name}: reliability {reliability:.3f}, {means}")

@@ -20,7 +20,7 @@ def save(axes: np.ndarray, path: Path) -> None:
 
 
 def investment(datasets: int, folder: Path) -> None:
-    """Reliability and out-of-sample reward by radius and N, and the gain over the sample average."""
+    """Reliability and out-of-sample reward by radius and N, against the sample average."""
     result = wd.study(
         cases.investment(),
         scipy.stats.norm(1.08, 0.1),

@@ -1,0 +1,59 @@
+"""The code in the README, the docs and the tutorials runs, and the package keeps its shape."""
+
+import ast
+import re
+import shlex
+import shutil
+
+import matplotlib
+import nbclient
+import nbformat
+import pytest
+from support import ROOT
+
+import wdrc_dsl as wd
+from wdrc_dsl.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: From the bottom up. A module may import its own layer and those before it.
+LAYERS = """errors arrays tables progress language compiler routes files display analysis solution
+arguments model theory studies cli"""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    shutil.copytree(ROOT / "models", tmp_path / "models")
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for command in re.findall(r"\bwdrc ([^#\n]*)", code) if language == "sh" else []:
+            assert main(shlex.split(command)) == 0
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
+def test_tutorial(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert "WdrcWarning" not in str([cell.get("outputs") for cell in notebook.cells])
+    assert any("### Answers" in cell.source for cell in notebook.cells)
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for owner in wd, wd.theory, wd.Model, wd.Solution:
+        for name in getattr(owner, "__all__", [n for n in vars(owner) if not n.startswith("_")]):
+            assert name in manual and getattr(owner, name).__doc__, name
+
+
+def test_imports_go_one_way():
+    rank = {layer: index for index, layer in enumerate(LAYERS.split())}
+    for path in (ROOT / "wdrc_dsl").rglob("*.py"):
+        own = path.relative_to(ROOT / "wdrc_dsl").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("wdrc_dsl."):
+                assert rank[node.module.split(".")[1]] <= rank.get(own, len(rank)), path
