@@ -161,11 +161,21 @@ class Problem:
         return values_of(self.parameters)
 
     @cached_property
+    def stage_parts(self) -> tuple[sympy.Expr, ...]:
+        """All the expressions of one stage: rules, objective, residuals and bounds."""
+        ends = (end for pair in self.bounds for end in pair)
+        return *self.dynamics, self.stage, *(c.residual for c in self.constraints), *ends
+
+    @cached_property
+    def stage_symbols(self) -> tuple[sympy.Symbol, ...]:
+        """The symbols that one stage uses, by name."""
+        used = set().union(*(part.free_symbols for part in self.stage_parts))
+        return tuple(sorted(used, key=lambda symbol: (symbol.name, symbol.owner)))
+
+    @cached_property
     def varies_in_time(self) -> bool:
         """Whether the stage problem depends on `time`."""
-        parts = [*self.dynamics, self.stage, *(c.residual for c in self.constraints)]
-        parts += [end for pair in self.bounds for end in pair]
-        return self.horizon is not None and any(self.time in p.free_symbols for p in parts)
+        return self.horizon is not None and self.time in self.stage_symbols
 
     @property
     def has_robust_constraints(self) -> bool:

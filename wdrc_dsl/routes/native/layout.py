@@ -4,26 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
-import sympy
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Distance, Noise, integer_mask
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.mesh import Mesh
-from wdrc_dsl.routes.grid.step import Future, lower_future
+from wdrc_dsl.routes.grid.step import Future
 from wdrc_dsl.routes.native.kernels import workspace as ws
+from wdrc_dsl.routes.native.program import Fields
 from wdrc_dsl.routes.native.runtime import link
 from wdrc_dsl.routes.native.tape import Callbacks, write_tape
-
-Fields = dict[str, Any]
 
 _MEMO_ROWS = 4096  # a power of two
 _ADVERSARIES = {
@@ -35,63 +30,6 @@ _ADVERSARIES = {
     "custom": ws.CUSTOM,
 }
 _METRICS = {"euclidean": ws.EUCLIDEAN, "manhattan": ws.MANHATTAN, "chebyshev": ws.CHEBYSHEV}
-
-
-def program_fields(grid: Discretisation, future: Future, time: int, callbacks: Callbacks) -> Fields:
-    """Return the tape of one stage."""
-    problem = grid.problem
-    lower = stage_lowering(problem, time)
-    graph = lower.graph
-    controls = [lower(problem.u[j]) for j in grid.order]
-    levels = [(v.lower, v.upper, v.violation) for v in grid.levels(lower)]
-    terms = [graph.scale(problem.sign, lower(term)) for term in sympy.Add.make_args(problem.stage)]
-    exposed = sum(1 << lower(symbol) for symbol in problem.w)
-    certain, cost = (
-        graph.combine(
-            op.ADD,
-            [graph.constant(0), *(t for t in terms if bool(graph.uses[t] & exposed) == part)],
-        )
-        for part in (False, True)
-    )
-    following = [lower(rule) for rule in problem.dynamics]
-    if not isinstance(future, np.ndarray):
-        cost = graph.apply(op.ADD, cost, lower_future(grid, lower, future, time))
-        following = []
-    tape = write_tape(
-        graph,
-        [cost, certain, *following, *(node for level in levels for node in level)],
-        range(len(problem.coordinates)),
-        controls,
-        [lower(symbol) for symbol in problem.w],
-        callbacks,
-    )
-    places = tape.operands
-    read = {
-        source
-        for node in graph.needed([cost, *following])
-        if graph.uses[node] & exposed
-        for source in graph.nodes[node].operands
-    }
-    keys = [
-        node
-        for node in sorted(read | {cost, *following})
-        if graph.uses[node] and not graph.uses[node] & exposed
-    ]
-    return {
-        "certain_cost": ~places[certain],
-        "memo_keys": np.array([~places[node] for node in keys], dtype=np.int64),
-        "scalar_code": tape.scalar_code,
-        "segments": tape.segments,
-        "point_code": tape.point_code,
-        "outcome_code": tape.outcome_code,
-        "scalars": tape.scalars,
-        "rows": tape.rows,
-        "point_rows": tape.point_rows,
-        "cost": places[cost],
-        "next_state": np.array([places[node] for node in following], dtype=np.int64),
-        "levels": np.array([[~places[node] for node in level] for level in levels]),
-        "first_control": len(problem.coordinates),
-    }
 
 
 def mesh_fields(mesh: Mesh, interpolating: bool) -> Fields:

@@ -17,6 +17,7 @@ from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Future, Start, Sweep
 from wdrc_dsl.routes.grid.threads import run_in_turns
 from wdrc_dsl.routes.native import layout
 from wdrc_dsl.routes.native.kernels import workspace as ws
+from wdrc_dsl.routes.native.program import Fields, program_fields
 from wdrc_dsl.routes.native.runtime import entry_point
 from wdrc_dsl.routes.native.tape import Callbacks
 
@@ -32,7 +33,7 @@ class NativeStep(BellmanStep):
         self._callbacks = Callbacks()
         self._fixed = layout.adversary_fields(grid, self._callbacks)
         self._scans = [layout.search_fields(grid, rough) for rough in (False, True)]
-        self._program: tuple[Any, layout.Fields] | None = None
+        self._program: tuple[Any, Fields] | None = None
         self._workspaces: dict[int, ws.Workspace] = {}
 
     def improve(
@@ -45,12 +46,12 @@ class NativeStep(BellmanStep):
     ) -> Sweep:
         return self._sweep(points, future, time, start, effort, optimise=False)
 
-    def _fields(self, future: Future, time: int) -> layout.Fields:
+    def _fields(self, future: Future, time: int) -> Fields:
         """Return the tape and the axes, written again only if they change."""
         tabulated = isinstance(future, np.ndarray)
         key = (time * self.grid.problem.varies_in_time, None) if tabulated else (time, future)
         if self._program is None or self._program[0] != key:
-            fields = layout.program_fields(self.grid, future, time, self._callbacks)
+            fields = program_fields(self.grid, future, time, self._callbacks)
             self._program = key, fields | layout.mesh_fields(self.grid.mesh, tabulated)
             self._workspaces = {}
         return self._fixed | self._program[1]
