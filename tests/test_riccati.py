@@ -286,6 +286,16 @@ def test_an_unstable_mode_that_the_cost_ignores_is_left_alone(reach):
     assert solution.value(x=[1, 3]) == pytest.approx(1.68525352 + 21.77160207)
 
 
+@unstable_is_fine
+@pytest.mark.parametrize("horizon", [None, 300])
+def test_rounding_does_not_grow_along_a_mode_that_costs_nothing(horizon):
+    model = wd.Model("cancelling", discount=0.9, horizon=horizon)
+    x, u = model.state("x"), model.control("u")
+    model.dynamics({x: 3.1 * x + 0.7 * u + 0.3})
+    model.minimize((0.3 * x + 1.7 * u - 0.9) ** 2 + 1)
+    assert model.solve().value(x=2) == pytest.approx(10)
+
+
 def test_redundant_free_controls():
     system = [[2]], [[1, 1]], [[1]], [[1]], np.zeros((2, 2))
     solution = linear_quadratic(*system, penalised([-1, 1], 5)).solve()

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.riccati.structure import Stage
 
 _MARGIN = 1e-10
+_ROUNDING = 1e-13
 
 
 class Inadmissible(Exception):
@@ -75,10 +76,20 @@ class Game:
         average[w, -1] = self.mean
         expected = average.T @ loss @ average
         expected[-1, -1] += (loss[w, w] * self.covariance).sum()
-        kept = np.r_[x, -1]
-        gain = _minimiser(expected[u, u], expected[u][:, kept])
-        value = expected[np.ix_(kept, kept)] + expected[kept][:, u] @ gain
-        return Saddle((value + value.T) / 2, gain, reply)
+        # In units of the terms that were summed, rounding error is easy to tell from substance.
+        moves = abs(np.vstack([stage.dynamics, np.eye(len(loss))[-1]]) @ average)
+        terms = np.delete(abs(np.diag(stage.cost)), w) + (abs(future) @ moves * moves).sum(axis=0)
+        units = np.sqrt(np.maximum(terms * (self.discount > 0), abs(np.diag(expected))))
+        units[units == 0] = np.sqrt(largest(expected)) or 1
+        scaled, kept = expected / np.outer(units, units), np.r_[x, -1]
+        gain = _minimiser(scaled[u, u], scaled[u][:, kept])
+        value = scaled[np.ix_(kept, kept)] + scaled[kept][:, u] @ gain
+        value = _denoised(value, _ROUNDING * (1 + largest(gain) ** 2 / 30))
+        value, gain = (
+            value * np.outer(units[kept], units[kept]),
+            gain * units[kept] / units[u, None],
+        )
+        return Saddle(value, gain, reply)
 
 
 def closed_loop(stage: Stage, saddle: Saddle, adversary: bool) -> Floats:
@@ -97,13 +108,22 @@ def spectral_radius(matrix: Floats) -> float:
 
 def _minimiser(curvature: Floats, slopes: Floats) -> Floats:
     """Return the gain that minimises over the controls; the smallest, where they are redundant."""
-    units = np.sqrt(abs(np.diag(curvature)))
-    units[units == 0] = 1
-    values, vectors = np.linalg.eigh(curvature / np.outer(units, units))
-    along = vectors.T @ (slopes / units[:, None])
-    flat = abs(values) <= 1e-13 * len(values)
-    falling = (values < 0) & ~flat
-    falling |= flat & (abs(along) > 1e-8 * abs(along).max(initial=0)).any(axis=1)
+    values, vectors = np.linalg.eigh(curvature)
+    along, flat = vectors.T @ slopes, abs(values) <= _ROUNDING
+    falling = np.where(flat, (abs(along) > 10 * _ROUNDING**0.5).any(axis=1), values < 0)
     if falling.any():
         raise Unbounded(vectors[:, falling.argmax()])
-    return -(vectors[:, ~flat] / values[~flat]) @ along[~flat] / units[:, None]
+    return -(vectors[:, ~flat] / values[~flat]) @ along[~flat]
+
+
+def _denoised(value: Floats, noise: float) -> Floats:
+    """Remove what is left of a cost that cancels, which an unstable mode would blow up."""
+    value = (value + value.T) / 2
+    sizes, vectors = np.linalg.eigh(value[:-1, :-1])
+    real = abs(sizes) > noise
+    if not real.all():
+        slopes = value[-1, :-1] @ vectors
+        quadratic = vectors * (sizes * real) @ vectors.T
+        value[:-1, :-1] = (quadratic + quadratic.T) / 2
+        value[-1, :-1] = value[:-1, -1] = vectors @ (slopes * (real | (abs(slopes) > 1e3 * noise)))
+    return value

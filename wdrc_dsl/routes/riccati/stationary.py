@@ -54,7 +54,11 @@ class Stationary:
         saddle = game.step(self._stage, value)
         loop = game.discount * closed_loop(self._stage, saddle, adversary=True)
         hidden = len(self._visible) < n
-        value[n, :n] = value[:n, n] = _geometric_sum(loop, saddle.value[n, :n], hidden)
+        slope, cost = saddle.value[n, :n], self._stage.cost
+        noise = 1e-8 * max(
+            largest(slope), 1e-3 * (largest(cost[:-1, :-1]) * abs(cost[-1, -1])) ** 0.5
+        )
+        value[n, :n] = value[:n, n] = _geometric_sum(loop, slope, hidden, noise)
         saddle = game.step(self._stage, value)
         value[n, n] = saddle.value[n, n] / (1 - game.discount)
         return saddle._replace(value=value)
@@ -186,12 +190,12 @@ def _semidefinite(matrix: Floats, scale: Floats) -> bool:
     return bool(np.linalg.eigvalsh(matrix).min(initial=0) >= -1e-10 * largest(scale))
 
 
-def _geometric_sum(loop: Floats, slope: Floats, may_grow: bool) -> Floats:
+def _geometric_sum(loop: Floats, slope: Floats, may_grow: bool, noise: float) -> Floats:
     """Return the sum of ``slope @ loop**t``. Modes that grow must not show in `slope`."""
     if not may_grow:
         return np.linalg.solve(np.eye(len(loop)) - loop.T, slope)
     form, basis, growing = scipy.linalg.schur(loop, sort=lambda a, b: np.hypot(a, b) >= 1 - 1e-9)
-    if largest(slope @ basis[:, :growing]) > 1e-8 * largest(slope):
+    if largest(slope @ basis[:, :growing]) > noise:
         raise Unbounded
     rest = basis[:, growing:]
     return rest @ np.linalg.solve(np.eye(rest.shape[1]) - form[growing:, growing:].T, slope @ rest)
