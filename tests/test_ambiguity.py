@@ -18,6 +18,17 @@ def test_newsvendor(p, order, cost):
     assert solution.policy()["order"] == pytest.approx(order, abs=1e-4)
 
 
+def test_a_static_problem_needs_no_range_for_its_control():
+    model = wd.Model("open", horizon=1)
+    q, w = model.control("q", bounds=(0, None)), model.disturbance("w", support=(0, 200))
+    model.minimize(sympy.Max(q - w, 3 * (w - q)))
+    model.ambiguity(wd.WassersteinBall(range(10, 101, 10), radius=2, p=2))
+    assert "no range to scan" in model.explain()
+    solution = model.solve()
+    assert solution.value() == pytest.approx(40.464102, abs=1e-6)
+    assert solution.policy()["q"] == pytest.approx(81.154701, abs=1e-3)
+
+
 @pytest.mark.parametrize(("radius", "cost"), [(0, -1.295988), (0.01, -1.136207), (0.1, -0.536175)])
 def test_portfolio(radius, cost):
     solution = shipped("portfolio").with_parameters(radius=radius).solve()

@@ -143,6 +143,24 @@ def test_mixed_integer_and_continuous_controls():
     assert model.solve().value(need=needs) == pytest.approx(expected, abs=1e-7)
 
 
+def test_a_relaxed_solution_is_only_a_start():
+    def choosing(integer):
+        model = wd.Model("choice", discount=0.5)
+        x, u = model.state("x", domain=(0, 1)), model.control("u", bounds=(0, 1), integer=integer)
+        model.dynamics({x: x})
+        model.minimize((u - 0.4) ** 2)
+        return model
+
+    assert choosing(True).solve(initial=choosing(False).solve()).value(x=0) == pytest.approx(0.32)
+
+
+def test_infeasible_states_of_a_later_stage_are_reported():
+    model, x, _, w = simple(horizon=2)
+    model.subject_to(model.time * (x + w) <= 0.95)
+    with pytest.warns(wd.WdrcWarning, match="x = 1, t = 1, no policy"):
+        assert model.solve(grid={"x": 5}).stage(1).value(x=1) == np.inf
+
+
 def test_integers_are_checked():
     model = wd.Model("halves", discount=0.5)
     k = model.state("k", domain=(0, 4), integer=True)

@@ -31,6 +31,8 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
             backend, why = "pyomo", f"A scan cannot meet the equality {equalities[0].source}."
         elif len(continuous) >= _MANY_CONTROLS:
             backend, why = "pyomo", f"{len(continuous)} continuous controls are too many to scan."
+        elif not problem.coordinates and (loose := _without_range(problem, options)):
+            backend, why = "pyomo", f"The control '{loose[0]}' has no range to scan."
     if not_native and not_pyomo:
         raise ModelError(
             f"no back end solves '{problem.name}': {not_native}, and {not_pyomo}. With Empirical "
@@ -58,6 +60,17 @@ def against_pyomo(problem: Problem) -> str | None:
     if problem.noise.nominal or problem.noise.transports:
         return None
     return f"there is no Pyomo program for {type(problem.ambiguity).__name__}"
+
+
+def _without_range(problem: Problem, options: Options) -> list[str]:
+    """Return the open controls that neither a constraint nor the grid could bound."""
+    return [
+        control.name
+        for control in problem.controls
+        if any(end.is_infinite for end in control.lower + control.upper)
+        and control.name not in options.grid
+        and not any(c.residual.has(*control.symbols) for c in problem.constraints)
+    ]
 
 
 def _against_native(problem: Problem) -> str | None:

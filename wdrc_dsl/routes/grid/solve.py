@@ -128,7 +128,10 @@ class GridRun:
         values = np.where(finite, values, values[finite].max() if finite.any() else 0.0)
         old = initial.answer if isinstance(initial, StageOf) else None
         if isinstance(old, GridAnswer) and len(old.problem.u) == len(self._problem.u):
-            return values, old.tables[0].controls[old.grid.mesh.nearest(self._points)]
+            controls = old.tables[0].controls[old.grid.mesh.nearest(self._points)]
+            return values, np.where(
+                integer_mask(self._problem.controls), np.rint(controls), controls
+            )
         return values, None
 
     def _policy_controls(self, time: int) -> Floats:
@@ -162,10 +165,11 @@ class GridRun:
         return where + f", t = {time}" * self._problem.varies_in_time
 
     def _finish(self, tables: list[Table]) -> tuple[GridAnswer, Report]:
-        infinite = np.isinf(tables[0].values)
+        first = next((table for table in tables if np.isinf(table.values).any()), tables[0])
+        infinite = np.isinf(first.values)
         cause = "keeps the constraints" if self._robust else "avoids an infinitely bad stage term"
         who = "no policy" if self._policy is None else "the policy never"
-        if infinite.all():
+        if np.isinf(tables[0].values).all():
             raise SolveError(
                 f"from every node, {who} {cause} on the whole support. Relax the constraints, "
                 "narrow the support, or move the domain away from a singular state."
@@ -173,7 +177,7 @@ class GridRun:
         if infinite.any():
             self.warnings.append(
                 f"From {infinite.sum()} of {len(infinite)} nodes, such as "
-                f"{self._where(int(infinite.argmax()), tables[0].time)}, {who} {cause}. "
+                f"{self._where(int(infinite.argmax()), first.time)}, {who} {cause}. "
                 "The value is infinite there and in the cells around them."
             )
         self.warnings += self._range_warnings(tables)
