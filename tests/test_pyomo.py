@@ -57,6 +57,9 @@ BANK = {
     "regimes": (lambda: [regimes()], {"x": 9}, "HiGHS", 2e-6),
     "newsvendor": (lambda: [shipped("newsvendor")], {}, "HiGHS", 1e-5),
     "concave": (lambda: simple(cost=lambda x, u, w: sympy.cos(4 * u + x)), {"x": 9}, "Ipopt", 5e-3),
+    "scaled by the state": (
+        lambda: simple(cost=lambda x, u, w: x**2 * u**4 + u), {"x": 5}, "Ipopt", 5e-3,
+    ),
     "growth": (lambda: [shipped("growth")], {"y": 15}, "Ipopt", None),
     "pendulum": (lambda: [shipped("pendulum")], {"angle": 7, "speed": 7}, "Ipopt", None),
 }  # fmt: skip
@@ -128,6 +131,13 @@ def test_exported_steps_give_the_value(name):
     solution = model.solve(grid=BANK[name][1])
     later = solution if model._problem.horizon is None else solution.stage(1)
     assert highs_value(model.to_pyomo(at, later)) == pytest.approx(solution.value(at), abs=1e-5)
+
+
+def test_an_export_with_large_states():
+    model = shipped("reservoir")
+    solution = model.solve(grid={"storage": 11})
+    program = model.to_pyomo({"storage": 1000}, solution)
+    assert highs_value(program) == pytest.approx(solution.value(storage=1000), rel=1e-5)
 
 
 def test_a_riccati_value_exports_without_a_domain():

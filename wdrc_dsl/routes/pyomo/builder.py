@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,14 @@ import pyomo.environ as pyo
 
 from wdrc_dsl.language.problem import Block
 from wdrc_dsl.routes.pyomo.translate import at_most, degree, equal
+
+
+def unit_for(size: float) -> float:
+    """Return the power of ten in which to measure a variable of some size.
+
+    HiGHS regularises a quadratic program, which visibly biases variables in the hundreds.
+    """
+    return 10 ** math.floor(math.log10(size)) if size >= 10 else 1
 
 
 class Builder:
@@ -56,12 +65,12 @@ class Builder:
         self.definitions.append((variable, row, sense))
         return row
 
-    def envelope(self, terms: Sequence[Any], sense: int) -> Any:
-        """Return a new variable that is at least (1) or at most (-1) each term."""
-        variable = self._new_auxiliary()
+    def envelope(self, terms: Sequence[Any], sense: int, size: float) -> Any:
+        """Return a multiple of a new variable that is at least (1) or at most (-1) each term."""
+        variable, unit = self._new_auxiliary(), unit_for(size)
         for term in terms:
-            self.hold(self._auxiliary_rows, variable, term, sense)
-        return variable
+            self.hold(self._auxiliary_rows, variable, term / unit, sense)
+        return unit * variable
 
     def define(self, expression: Any) -> Any:
         """Return a variable that equals the expression, or the expression if it is fixed."""

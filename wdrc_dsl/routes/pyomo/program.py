@@ -69,8 +69,6 @@ class Program:
     def is_quadratic(self) -> bool:
         """Whether the constraints are linear and the objective at most quadratic."""
         rows = self.model.component_data_objects(pyo.Constraint)
-        if self._context.switches:
-            return False
         return degree(self.objective.expr) <= 2 and all(degree(row.body) <= 1 for row in rows)
 
     def set_constants(self, time: int, unit: float, limit: float) -> None:

@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.grid.mesh import Mesh
-from wdrc_dsl.routes.pyomo.builder import Builder
+from wdrc_dsl.routes.pyomo.builder import Builder, unit_for
 from wdrc_dsl.routes.pyomo.translate import at_most, equal
 
 
@@ -67,14 +67,14 @@ class ConvexTable:
         doc = "of the cost to go: below the domain, on each cell, and above the domain"
         self._intercept = builder.parameter("intercept", segments, doc=doc)
         self._slope = builder.parameter("slope", segments, doc=doc)
-        self._next = builder.add("next_state", pyo.Var(points))
+        self._next = builder.add("next_state", pyo.Var(points, doc="in a power of ten, if large"))
         self._value = builder.add("cost_to_go", pyo.Var(points))
         self._links = builder.add("dynamics", pyo.Constraint(points))
         self._cuts = builder.add("segments", pyo.Constraint(points, segments))
 
     def at(self, point: int, states: Sequence[Any]) -> Any:
         """Return the cost to go from a next state."""
-        y, value = self._next[point], self._value[point]
+        y, value = unit_for(largest(self._nodes)) * self._next[point], self._value[point]
         self._links[point] = equal(y, states[0] if states else 0)
         for k, slope in self._slope.items():
             self._cuts[point, k] = at_most(self._intercept[k] + slope * y, value)

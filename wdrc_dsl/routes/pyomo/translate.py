@@ -9,16 +9,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import pyomo.environ as pyo
 import sympy
 from pyomo.core.expr import (
+    DivisionExpression,
     EqualityExpression,
     InequalityExpression,
+    NegationExpression,
     NPV_Expr_ifExpression,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
     is_potentially_variable,
 )
 
@@ -46,14 +51,13 @@ class Context:
     """What all translations for one program share.
 
     `probe` gives an expression's values on a spread of states, controls and disturbances.
-    `envelope` makes a variable that is at least (sense 1) or at most (-1) each of some terms.
+    `envelope` makes a variable that is at least (sense 1) or at most (-1) each of some terms,
+    given their size.
     """
 
     controls: Set[sympy.Symbol]
     probe: Callable[[sympy.Basic], Floats]
-    envelope: Callable[[Sequence[Any], int], Any]
-    #: Branches over variables. Pyomo would judge their degree by the branch taken at the moment.
-    switches: list[Any] = field(default_factory=list)
+    envelope: Callable[[Sequence[Any], int, float], Any]
 
 
 class Translator:
@@ -122,7 +126,8 @@ class Translator:
     def _extreme(self, arguments: Sequence[sympy.Expr], side: int, sense: int) -> Any:
         terms = [self(argument, sense) for argument in arguments]
         if sense == side:
-            return self._context.envelope(terms, side)
+            size = max(largest(self._context.probe(argument)) for argument in arguments)
+            return self._context.envelope(terms, side, size)
         if not (self._rounded and any(map(self._varies, arguments))):
             return reduce(lambda a, b: (a + b + side * abs(a - b)) / 2, terms)
         width = _ROUNDED_SHARE * (largest(self._context.probe(arguments[0] - arguments[1])) or 1)
@@ -139,7 +144,6 @@ class Translator:
                 result = holds * value + (1 - holds) * result
             else:
                 result = _choice(holds >= 0.5, value, result)
-                self._context.switches.extend([result] * self._varies(e))
         return result
 
     def _indicator(self, e: sympy.Basic) -> Any:
@@ -166,10 +170,25 @@ def equal(left: Any, right: Any) -> Any:
     return EqualityExpression((left, right))
 
 
-def degree(expression: Any) -> float:
-    """Return the degree in the variables; infinity if it is no polynomial."""
-    found = pyo.polynomial_degree(expression)
-    return math.inf if found is None else found
+def degree(e: Any) -> float:
+    """Return the degree in the variables for all values of the Params; infinity if there is none.
+
+    Pyomo's own depends on their current values: a coefficient of zero hides any term.
+    """
+    if not is_potentially_variable(e):
+        return 0
+    if not e.is_expression_type():
+        return 1
+    degrees = [degree(argument) for argument in e.args]
+    if isinstance(e, ProductExpression):
+        return sum(degrees)
+    if isinstance(e, DivisionExpression) and not degrees[1]:
+        return degrees[0]
+    if isinstance(e, PowExpression) and isinstance(e.args[1], int) and e.args[1] > 0:
+        return degrees[0] * e.args[1]
+    if e.is_named_expression_type() or isinstance(e, SumExpression | NegationExpression):
+        return max(degrees, default=0)
+    return math.inf if any(degrees) else 0
 
 
 def _defined_everywhere(e: sympy.Expr) -> bool:
