@@ -266,6 +266,7 @@ def test_near_misses_are_named(change, reason):
         (lambda x, u, w: 2 * x + w, lambda x, u: x**2 + u**2, "cannot be stabilised.*'x'.*by 2"),
         (lambda x, u, w: x + u + w, lambda x, u: x**2 - u**2, "indefinite.*'u'"),
         (lambda x, u, w: x / 2 + w, lambda x, u: x**2 + u, "indefinite.*'u'"),
+        (lambda x, u, w: x / 2 + w, lambda x, u: x**2 + 1e-7 * u, "indefinite.*'u'"),
         (lambda x, u, w: 2 * x + u, lambda x, u: u**2 - x**2 / 10, "indefinite"),
         (lambda x, u, w: 2 * x + u, lambda x, u: u**2 + x, "indefinite"),
     ],

@@ -80,6 +80,10 @@ class Game:
         moves = abs(np.vstack([stage.dynamics, np.eye(len(loss))[-1]]) @ average)
         terms = np.delete(abs(np.diag(stage.cost)), w) + (abs(future) @ moves * moves).sum(axis=0)
         units = np.sqrt(np.maximum(terms * (self.discount > 0), abs(np.diag(expected))))
+        # A control without any quadratic term has no rounding to excuse a slope, however small.
+        sloped = (abs(expected[u]) > _ROUNDING * largest(expected)).any(axis=1)
+        if (linear := sloped & (units[u] == 0)).any():
+            raise Unbounded(linear.astype(float))
         units[units == 0] = np.sqrt(largest(expected)) or 1
         scaled, kept = expected / np.outer(units, units), np.r_[x, -1]
         gain = _minimiser(scaled[u, u], scaled[u][:, kept])
