@@ -6,6 +6,7 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -212,11 +213,15 @@ class Solution(Tabular):
         state = f"error bound {report.error_bound:.1e}" if report.converged else "NOT converged"
         return f"Solution of '{self._answer.problem.name}'{stage}: {report.method}, {state}"
 
+    @cached_property
+    def _table(self) -> tuple[Row, list[Row]]:
+        return policy_table(self._answer, self._stage)
+
     def _header(self) -> Row:
-        return policy_table(self._answer, self._stage)[0]
+        return self._table[0]
 
     def _rows(self) -> list[Row]:
-        return policy_table(self._answer, self._stage)[1]
+        return self._table[1]
 
     def _notes(self) -> tuple[str, ...]:
         return self.report.notes

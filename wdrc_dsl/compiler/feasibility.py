@@ -59,7 +59,7 @@ def residuals(problem: Problem, lower: Lowering, support: Floats) -> list[tuple[
 def support_cases(problem: Problem, constraint: Constraint, support: Floats) -> list[Case]:
     """Return values of all the disturbances at which a whole constraint is to be imposed."""
     found = {}
-    for time in range(problem.horizon or 1) if problem.varies_in_time else [0]:
+    for time in problem.distinct_times:
         lower = stage_lowering(problem, time)
         for part in conjuncts(lower.graph, lower(constraint.residual)):
             for case in _cases(problem, lower, constraint, part, support):

@@ -178,6 +178,15 @@ class Problem:
         return self.horizon is not None and self.time in self.stage_symbols
 
     @property
+    def distinct_times(self) -> range:
+        """The times whose stage problems may differ: all of them, or just the first."""
+        return range(self.horizon or 1) if self.varies_in_time else range(1)
+
+    def where(self, point: Floats, time: int) -> str:
+        """Return a state as text, with the time if that matters."""
+        return describe(self.coordinates, point) + f", t = {time}" * self.varies_in_time
+
+    @property
     def has_robust_constraints(self) -> bool:
         """Whether some constraint uses a disturbance."""
         return any(constraint.robust for constraint in self.constraints)

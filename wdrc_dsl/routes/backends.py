@@ -82,7 +82,9 @@ def _against_native(problem: Problem) -> str | None:
         )
     for constraint in problem.constraints:
         used = [u for u in continuous if constraint.equality and constraint.residual.has(u)]
+        if not used:
+            continue
         lower = stage_lowering(problem, 0)
-        if used and lower.graph.affine(lower(constraint.residual), lower(used[-1])) is None:
+        if lower.graph.affine(lower(constraint.residual), lower(used[-1])) is None:
             return f"the native back end cannot meet the nonlinear equality {constraint.source}"
     return None

@@ -161,8 +161,7 @@ class GridRun:
             self._leaving = max(self._leaving, chance)
 
     def _where(self, node: int, time: int) -> str:
-        where = describe(self._problem.coordinates, self._points[node])
-        return where + f", t = {time}" * self._problem.varies_in_time
+        return self._problem.where(self._points[node], time)
 
     def _finish(self, tables: list[Table]) -> tuple[GridAnswer, Report]:
         first = next((table for table in tables if np.isinf(table.values).any()), tables[0])

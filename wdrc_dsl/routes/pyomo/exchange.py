@@ -57,11 +57,9 @@ class Exchange:
     tolerance: float
 
     def table(self, point: Floats) -> Floats | None:
-        """Return the expected cost to go at the nodes, in the point's regime."""
-        mesh = self.native.grid.mesh
-        if self.view.table is None:
-            return None
-        return self.view.table[mesh.regime(point[None])[0] :: mesh.regimes] / self.unit
+        """Return the point's table in the unit of cost."""
+        table = self.view.table_at(point)
+        return None if table is None else table / self.unit
 
     def run(
         self, form: Form, table: Floats | Envelope | None, point: Floats, best: Found

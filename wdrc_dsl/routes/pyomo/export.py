@@ -23,9 +23,8 @@ _CONVEX_WITHIN = 1e-6  # of the largest value: the error that an iteration leave
 def export(grid: Discretisation, point: Floats, future: Future, time: int) -> Any:
     """Return the ``ConcreteModel`` of the step from `point`."""
     mesh, step, view = grid.mesh, PyomoStep(grid), StageView(grid, future, time)
-    table = envelope = None
-    if view.table is not None:
-        table = view.table[mesh.regime(point[None])[0] :: mesh.regimes]
+    table, envelope = view.table_at(point), None
+    if table is not None:
         if not np.isfinite(table).all():
             raise ModelError("the given value is infinite at some nodes, which Pyomo cannot hold.")
         envelope = convex_envelope(mesh, table)

@@ -34,6 +34,13 @@ class StageView:
             Function(graph, [v.lower, v.upper, v.violation]) for v in grid.levels(lower)
         ]
 
+    def table_at(self, point: Floats) -> Floats | None:
+        """Return the expected cost to go at the nodes, in the point's regime."""
+        mesh = self._grid.mesh
+        if self.table is None:
+            return None
+        return self.table[mesh.regime(point[None])[0] :: mesh.regimes]
+
     def losses(self, point: Floats, controls: Floats, disturbances: Floats) -> Floats:
         """Return the stage cost plus the discounted cost to go, at each disturbance."""
         outcome = self._outcome(point, controls, disturbances)

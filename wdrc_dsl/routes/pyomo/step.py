@@ -19,7 +19,6 @@ import numpy as np
 
 from wdrc_dsl.arrays import Bools, Floats, largest
 from wdrc_dsl.errors import ModelError, SolveError
-from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Future, Start, Sweep
@@ -197,8 +196,7 @@ class PyomoStep(BellmanStep):
         try:
             yield
         except Failure as failure:
-            problem, cause = self.grid.problem, failure.args[0]
-            where = describe(problem.coordinates, point) + f", t = {time}" * problem.varies_in_time
+            cause, where = failure.args[0], self.grid.problem.where(point, time)
             what = (
                 f"is {cause}: {_ADVICE[cause]}"
                 if cause in _ADVICE

@@ -80,7 +80,7 @@ def read_structure(
 def all_obstacles(problem: Problem) -> list[str]:
     """Return the terms, then the declarations, that keep a model off the Riccati route."""
     found = []
-    for time in range(problem.horizon or 1) if problem.varies_in_time else [0]:
+    for time in problem.distinct_times:
         reader = Polynomials(problem.coordinates + problem.u + problem.w, problem.constants(time))
         parts = [*zip(problem.dynamics, problem.x, strict=True), (problem.stage, None)]
         for expression, state in parts:
