@@ -13,7 +13,7 @@ from support import INVESTMENT, ROOT, WEALTH, cost_matrix, shipped, simple, tran
 
 import wdrc_dsl as wd
 from wdrc_dsl.cli import main
-from wdrc_dsl.routes.pyomo.numeric import Numeric
+from wdrc_dsl.routes.grid.pyomo.numeric import Numeric
 
 SAMPLES = [-0.1, 0.02, 0.1]
 

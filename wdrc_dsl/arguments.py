@@ -13,7 +13,7 @@ from wdrc_dsl.language.declaration import Declaration, scalar, spread
 from wdrc_dsl.language.freeze import misuse
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import key_name, read_state
-from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, StageOf, Value
+from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Value, ValueAtStage
 from wdrc_dsl.routes.borrowed import borrow, columns
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.solution import Solution
@@ -39,7 +39,7 @@ def read_options(declared: Declaration, problem: Problem, given: Mapping[str, An
 def read_value(declared: Declaration, problem: Problem, value: Any) -> Value:
     """Return a value function from a solution, an expression in the states, or a number."""
     if isinstance(value, Solution):
-        return StageOf(borrow(value._answer, problem), value._stage)
+        return ValueAtStage(borrow(value._answer, problem), value._stage)
     expression = scalar(value)
     _check(declared, problem, {"the value": expression})
     return expression
@@ -50,12 +50,16 @@ def read_policy(declared: Declaration, problem: Problem, policy: Any) -> Policy:
     if isinstance(policy, Solution):
         answer, stage = policy._answer, policy._stage
         columns(answer.problem.controls, problem.controls)
-        stationary = problem.horizon is None or stage > 0 or answer.stages == 1
-        if stage == answer.stages:
+        stationary = problem.horizon is None or stage > 0 or answer.stage_count == 1
+        if stage == answer.stage_count:
             raise ModelError(f"stage {stage} is the end of the horizon, and has no policy.")
-        if not stationary and answer.stages is not None and answer.stages < (problem.horizon or 0):
+        if (
+            not stationary
+            and answer.stage_count is not None
+            and answer.stage_count < (problem.horizon or 0)
+        ):
             raise ModelError(
-                f"the policy has {answer.stages} stages, but the horizon is {problem.horizon}."
+                f"the policy has {answer.stage_count} stages, but the horizon is {problem.horizon}."
             )
         return borrow(answer, problem, stage if stationary else None)
     if not isinstance(policy, Mapping):

@@ -85,7 +85,7 @@ class Solution(Tabular):
 
     def stage(self, t: int) -> Solution:
         """Return the solution at stage `t` of a finite horizon; the horizon itself has a value."""
-        stages = self._answer.stages
+        stages = self._answer.stage_count
         if stages is None:
             raise ModelError("an infinite horizon has no stages: the solution holds at all times.")
         if not (isinstance(t, numbers.Integral) and 0 <= t <= stages):
@@ -115,13 +115,15 @@ class Solution(Tabular):
             Makes the paths repeatable.
         """
         answer, first = self._answer, self._stage
-        left = None if answer.stages is None else answer.stages - first
+        left = None if answer.stage_count is None else answer.stage_count - first
         stages = range(first, first + positive_integer(left if steps is None else steps, "steps"))
         if isinstance(noise, Solution):
             noise = borrow(noise._answer, answer.problem)
         for owner in answer, noise:
-            if isinstance(owner, Answer) and stages.stop > (owner.stages or stages.stop):
-                raise ModelError(f"{len(stages)} steps go beyond the horizon of {owner.stages}.")
+            if isinstance(owner, Answer) and stages.stop > (owner.stage_count or stages.stop):
+                raise ModelError(
+                    f"{len(stages)} steps go beyond the horizon of {owner.stage_count}."
+                )
         points, _ = self._points(start, {})
         if len(points) not in (1, positive_integer(paths, "paths")):
             raise DataError(f"{len(points)} first states need paths={len(points)}.")
@@ -158,7 +160,7 @@ class Solution(Tabular):
         """Return the states, controls and value at the nodes, as a pandas table."""
         answer, points = self._answer, table_points(self._answer)
         columns = list(zip(answer.problem.coordinates, points.T, strict=True))
-        if self._stage != answer.stages:
+        if self._stage != answer.stage_count:
             columns += zip(answer.problem.u, answer.controls(points, self._stage).T, strict=True)
         named = [(str(symbol), values) for symbol, values in columns]
         return frame(named=named, after={"value": answer.values(points, self._stage)})
@@ -209,7 +211,7 @@ class Solution(Tabular):
         return points.reshape(int(np.prod(shape)), points.shape[-1]), shape
 
     def _title(self) -> str:
-        report, stage = self.report, f" at stage {self._stage}" * bool(self._answer.stages)
+        report, stage = self.report, f" at stage {self._stage}" * bool(self._answer.stage_count)
         state = f"error bound {report.error_bound:.1e}" if report.converged else "NOT converged"
         return f"Solution of '{self._answer.problem.name}'{stage}: {report.method}, {state}"
 

@@ -104,7 +104,7 @@ def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> Any:
     problem, noise = solution._answer.problem, solution._answer.problem.noise
     _require(noise.kind == "penalty", "the solution must come from a WassersteinPenalty")
     _require(distance >= 0, "the distance cannot be negative")
-    stages, discount = solution._answer.stages, problem.discount
+    stages, discount = solution._answer.stage_count, problem.discount
     weight = (
         1 / (1 - discount)
         if stages is None

@@ -141,7 +141,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Drawer, seed: A
         left |= (abs(inside - outcome[:, :size]) > 1e-9 * (box[1] - box[0])).any(axis=1)
         regimes = _next_regimes(problem, points[:, size:], random)
         states.append(np.column_stack([inside if clipping else outcome[:, :size], *regimes]))
-    if stages.stop == answer.stages:
+    if stages.stop == answer.stage_count:
         total += problem.discount ** len(stages) * answer.values(states[-1], stages.stop)
     if left.mean() > 0.01:
         fate = "clipped to it" if clipping else "steered by an extrapolated value"

@@ -28,7 +28,7 @@ def plot_solution(
     given = {key_name(key): value for key, value in (at or {}).items()}
     blocks = problem.states + problem.chains
     point = read_state(problem, {**by_name(blocks, middle(answer)), **given}, answer.box)
-    entries: list[int | None] = [] if stage == answer.stages else list(range(len(problem.u)))
+    entries: list[int | None] = [] if stage == answer.stage_count else list(range(len(problem.u)))
     choices: dict[str, list[int | None]] = {"value": [None], "policy": entries}
     choices |= {str(problem.u[entry or 0]): [entry] for entry in entries}
     for control in problem.controls if entries else ():

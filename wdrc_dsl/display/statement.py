@@ -84,8 +84,8 @@ def to_latex(problem: Problem) -> str:
         r",\,".join(_typeset(b.name) for b in bs[:4]) + r",\ldots" * (len(bs) > 4)
         for bs in (problem.controls, problem.disturbances)
     ]
-    total = show(problem.stage)
-    bare = problem.horizon == 1 or not (problem.stage.is_Add or problem.stage.is_Mul)
+    total = show(problem.stage_term)
+    bare = problem.horizon == 1 or not (problem.stage_term.is_Add or problem.stage_term.is_Mul)
     total = total if bare else rf"\left({total}\right)"
     weight = "" if problem.discount == 1 else rf"{problem.discount:g}^{{%s}} \,"
     if problem.horizon != 1:
@@ -117,7 +117,7 @@ def to_latex(problem: Problem) -> str:
 def to_text(problem: Problem) -> str:
     """Return the problem for a terminal."""
     show = _Text().doprint
-    lines = [f"{'minimize' if problem.sign > 0 else 'maximize'} {show(problem.stage)}"]
+    lines = [f"{'minimize' if problem.sign > 0 else 'maximize'} {show(problem.stage_term)}"]
     lines += [f"terminal {show(problem.terminal)}"] * (problem.terminal != 0)
     lines += [f"next {x} = {show(rule)}" for x, rule in _few(problem.x, problem.dynamics)]
     lines += ["..."] * (len(problem.x) > _MOST_LINES)

@@ -55,7 +55,7 @@ def policy_table(answer: Answer, stage: int, points: Floats | None = None) -> tu
     columns = [*by_name(problem.states + problem.chains, points).items()]
     worth = answer.values(points, stage)
     columns.append(("value", np.where(abs(worth) < 1e-15 * largest(worth), 0.0, worth)))
-    if stage != answer.stages:
+    if stage != answer.stage_count:
         columns += by_name(problem.controls, answer.controls(points, stage)).items()
     names, values = zip(*columns, strict=True)
     return names, list(zip(*values, strict=True))

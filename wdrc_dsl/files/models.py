@@ -69,7 +69,7 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
         "chains": [[c.name, c.values, c.transition] for c in problem.chains],
         "parameters": [[p.name, p.value] for p in problem.parameters],
         "dynamics": list(map(write, problem.dynamics)),
-        "objective": [problem.sign, write(problem.stage), write(problem.terminal)],
+        "objective": [problem.sign, write(problem.stage_term), write(problem.terminal)],
         "constraints": [write(constraint.source) for constraint in problem.constraints],
         "extras": list(map(write, extras)),
         "expressions": write.nodes,

@@ -18,9 +18,9 @@ from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Answer, ExpressionPolicy, Report
-from wdrc_dsl.routes.backends import make_step
 from wdrc_dsl.routes.borrowed import Borrowed
 from wdrc_dsl.routes.grid.answer import GridAnswer, Table
+from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
@@ -45,7 +45,12 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[Declaration, Answer, Re
         declared, answer = _answer(content["answer"])
         given = content["report"]
         report = Report(**given | {name: tuple(given[name]) for name in ("residuals", "notes")})
-        return declared, answer, report, range((answer.stages or 0) + 1).index(content["stage"])
+        return (
+            declared,
+            answer,
+            report,
+            range((answer.stage_count or 0) + 1).index(content["stage"]),
+        )
     except Exception as error:
         raise _damaged(path, error) from error
 

@@ -38,7 +38,7 @@ def freeze(declared: Declaration) -> Problem:
         disturbances=declared.disturbances,
         dynamics=tuple(rules[symbol] for symbol in flatten(declared.states)),
         sign=sign,
-        stage=stage,
+        stage_term=stage,
         terminal=sympy.S.Zero if terminal is None else terminal,
         constraints=constraints,
         **numbers,

@@ -106,7 +106,7 @@ class Noise:
 class Problem:
     """A checked model.
 
-    `stage` and `terminal` are as the user wrote them; times `sign` they are costs. `dynamics`
+    `stage_term` and `terminal` are as the user wrote them; times `sign` they are costs. `dynamics`
     has one expression for each entry of `x`. Boxes are (2, n) arrays of lower and upper ends,
     infinite where a side is open.
     """
@@ -122,7 +122,7 @@ class Problem:
     parameters: tuple[Parameter, ...]
     dynamics: tuple[sympy.Expr, ...]
     sign: int
-    stage: sympy.Expr
+    stage_term: sympy.Expr
     terminal: sympy.Expr
     constraints: tuple[Constraint, ...]
     ambiguity: AmbiguitySet | None
@@ -164,7 +164,7 @@ class Problem:
     def stage_parts(self) -> tuple[sympy.Expr, ...]:
         """All the expressions of one stage: rules, objective, residuals and bounds."""
         ends = (end for pair in self.bounds for end in pair)
-        return *self.dynamics, self.stage, *(c.residual for c in self.constraints), *ends
+        return *self.dynamics, self.stage_term, *(c.residual for c in self.constraints), *ends
 
     @cached_property
     def stage_symbols(self) -> tuple[sympy.Symbol, ...]:

@@ -145,7 +145,7 @@ class Answer(ABC):
 
     @property
     @abstractmethod
-    def stages(self) -> int | None:
+    def stage_count(self) -> int | None:
         """The number of stages, or None if the answer is stationary."""
 
     @property
@@ -167,7 +167,7 @@ class Answer(ABC):
 
     def feasible_controls(self, points: Floats, stage: int) -> Floats:
         """Return the controls, or raise at a state that has none."""
-        if stage == self.stages:
+        if stage == self.stage_count:
             raise DataError(f"stage {stage} is the end of the horizon, and has no control.")
         controls = self.controls(points, stage)
         for point in points[np.isnan(controls).any(axis=1)]:
@@ -182,7 +182,7 @@ class Answer(ABC):
     def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
         """Return the next states and stage term as a function of (points, controls, noise)."""
         problem = self.problem
-        return stage_function(problem, [*problem.dynamics, problem.stage], self.time(stage))
+        return stage_function(problem, [*problem.dynamics, problem.stage_term], self.time(stage))
 
     def closed_form(self, stage: int) -> ClosedForm | None:
         """Return a stage's matrices, if its value is quadratic."""
@@ -194,7 +194,7 @@ class Answer(ABC):
 
 
 @dataclass(frozen=True)
-class StageOf:
+class ValueAtStage:
     """One stage of an answer, used as a value function."""
 
     answer: Answer
@@ -202,4 +202,4 @@ class StageOf:
 
 
 #: A value function as the user gives it, in the user's sign.
-Value: TypeAlias = StageOf | sympy.Expr
+Value: TypeAlias = ValueAtStage | sympy.Expr

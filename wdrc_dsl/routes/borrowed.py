@@ -18,8 +18,8 @@ class Borrowed(Answer):
         self.answer, self.problem, self.held = answer, problem, held
 
     @property
-    def stages(self) -> int | None:
-        return self.answer.stages if self.held is None else None
+    def stage_count(self) -> int | None:
+        return self.answer.stage_count if self.held is None else None
 
     @property
     def box(self) -> Floats:
@@ -73,7 +73,7 @@ def borrow(answer: Answer, problem: Problem, held: int | None = None) -> Answer:
             raise ModelError(f"the given solution has other values for '{chain.name}'.")
     roles = ("states", "chains", "controls", "disturbances")
     aligned = all(_names(getattr(theirs, r)) == _names(getattr(problem, r)) for r in roles)
-    held = None if answer.stages is None else held
+    held = None if answer.stage_count is None else held
     return answer if aligned and held is None else Borrowed(answer, problem, held)
 
 

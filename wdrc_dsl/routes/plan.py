@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.noise import require_in_support
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.routes.answer import Policy, StageOf, Value
-from wdrc_dsl.routes.backends import choose_backend
+from wdrc_dsl.routes.answer import Policy, Value, ValueAtStage
+from wdrc_dsl.routes.grid.backends import choose_backend
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.options import ITERATIONS, Options
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, Obstacle, read_structure
@@ -68,7 +68,7 @@ def step_time(problem: Problem, value: Value) -> int:
     """Return the time of the step that precedes a value: the last one, for an expression."""
     if problem.horizon is None:
         return 0
-    if not isinstance(value, StageOf) or value.answer.problem.horizon is None:
+    if not isinstance(value, ValueAtStage) or value.answer.problem.horizon is None:
         return problem.horizon - 1
     now = value.answer.time(value.stage) - 1
     if now < 0 and problem.varies_in_time:

@@ -14,8 +14,8 @@ from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem, by_name
 from wdrc_dsl.language.states import confine
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import Answer, Policy, Report, StageOf, Value
-from wdrc_dsl.routes.backends import against_pyomo, make_step
+from wdrc_dsl.routes.answer import Answer, Policy, Report, Value, ValueAtStage
+from wdrc_dsl.routes.grid.backends import against_pyomo, make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.solve import GridRun
 from wdrc_dsl.routes.grid.values import tabulate
@@ -37,7 +37,9 @@ def run(
 ) -> Result:
     """Solve the problem; or evaluate a `policy`; or take one step back from a `value`."""
     began = time.perf_counter()
-    options = _inherit(problem, options, value.answer if isinstance(value, StageOf) else policy)
+    options = _inherit(
+        problem, options, value.answer if isinstance(value, ValueAtStage) else policy
+    )
     plan = choose(problem, options, policy, value)
     answer: Answer
     if isinstance(plan.form, Discretisation):
@@ -56,16 +58,16 @@ def run(
 
 def to_pyomo(problem: Problem, options: Options, point: Floats, value: Value) -> Any:
     """Return the Pyomo model of the step from a point, before `value`."""
-    from wdrc_dsl.routes.pyomo.export import export
+    from wdrc_dsl.routes.grid.pyomo.export import export
 
     if refusal := against_pyomo(problem):
         raise ModelError(f"{refusal}. Solve it with backend='native'.")
-    options = _inherit(problem, options, value.answer if isinstance(value, StageOf) else None)
+    options = _inherit(problem, options, value.answer if isinstance(value, ValueAtStage) else None)
     now, nodes, outside = step_time(problem, value), dict(options.grid), options.outside
-    if isinstance(value, StageOf) and (form := value.answer.closed_form(value.stage)):
+    if isinstance(value, ValueAtStage) and (form := value.answer.closed_form(value.stage)):
         lifted = np.array([*problem.x, 1])
         value, outside = sympy.expand(lifted @ form.value @ lifted), "extrapolate"
-    if not isinstance(value, StageOf):
+    if not isinstance(value, ValueAtStage):
         # An expression needs no nodes, and a state without a domain is not clipped.
         for state, here in zip(
             problem.states, by_name(problem.states, point).values(), strict=True
@@ -74,9 +76,11 @@ def to_pyomo(problem: Problem, options: Options, point: Floats, value: Value) ->
                 ends = np.add.outer(here, [-1.0, 1.0])
                 nodes[state.name], outside = list(ends) if state.shape else ends, "extrapolate"
     grid = Discretisation(problem, nodes, "pyomo", None, outside)
-    if isinstance(value, StageOf):
+    if isinstance(value, ValueAtStage):
         confine(problem, point[: len(problem.x)], grid.mesh.box)
-    return export(grid, point, tabulate(grid, value) if isinstance(value, StageOf) else value, now)
+    return export(
+        grid, point, tabulate(grid, value) if isinstance(value, ValueAtStage) else value, now
+    )
 
 
 def _inherit(problem: Problem, options: Options, source: object) -> Options:

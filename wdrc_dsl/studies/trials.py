@@ -21,7 +21,7 @@ from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.model import Model
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import StageOf
+from wdrc_dsl.routes.answer import ValueAtStage
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.run import Result, run
 
@@ -108,7 +108,7 @@ class Experiment:
 
     def solve(self, ambiguity: AmbiguitySet, near: Result | None = None) -> Result:
         """Solve the model with another set, starting from a nearby result."""
-        initial = near and StageOf(near.answer, 0)
+        initial = near and ValueAtStage(near.answer, 0)
         return run(
             self.model.with_ambiguity(ambiguity)._problem, replace(self.options, initial=initial)
         )

@@ -52,7 +52,7 @@ class GridAnswer(Answer):
         return GridAnswer, (self.grid, self.tables, self._make_step, self.policy)
 
     @property
-    def stages(self) -> int | None:
+    def stage_count(self) -> int | None:
         return None if self.problem.horizon is None else len(self.tables)
 
     @property
@@ -61,16 +61,16 @@ class GridAnswer(Answer):
 
     def table(self, stage: int) -> Table:
         """Return the table of a stage."""
-        return self.tables[0 if self.stages is None else stage]
+        return self.tables[0 if self.stage_count is None else stage]
 
     def time(self, stage: int) -> int:
         return self.tables[0].time + stage
 
     def values(self, points: Floats, stage: int) -> Floats:
         last = self.tables[-1]
-        if stage == self.stages and not isinstance(last.future, np.ndarray):
+        if stage == self.stage_count and not isinstance(last.future, np.ndarray):
             return stage_function(self.problem, [last.future], last.time + 1)(points)[:, 0]
-        costs = last.future if stage == self.stages else self.table(stage).values
+        costs = last.future if stage == self.stage_count else self.table(stage).values
         return self.problem.sign * self.grid.mesh.interpolate(costs, points) + 0.0
 
     def controls(self, points: Floats, stage: int) -> Floats:
@@ -83,7 +83,7 @@ class GridAnswer(Answer):
         effort = Effort(1e-11 * min(largest(table.values), 1e3))
         for start in range(0, len(between), _QUERY_CHUNK):
             rows = between[start : start + _QUERY_CHUNK]
-            sweep = self._step.improve(
+            sweep = self._step.bellman_operator(
                 points[rows], table.future, table.time, controls[rows], effort
             )
             controls[rows], values[rows] = sweep.controls, sweep.values
@@ -93,7 +93,9 @@ class GridAnswer(Answer):
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         table = self.table(stage)
-        return self._step.respond(points, table.future, table.time, controls, Effort(0.0)).worst
+        return self._step.policy_operator(
+            points, table.future, table.time, controls, Effort(0.0)
+        ).worst
 
     def settings(self) -> Mapping[str, Any]:
         axes, nodes = iter(self.grid.mesh.axes), {}

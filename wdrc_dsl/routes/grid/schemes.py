@@ -45,7 +45,7 @@ class Sweeps:
         """Return the next move, given the values `before` a sweep and value iteration's move."""
         values, start, effort = plain
         for _ in range(next(self._orders) - 1):
-            start = self._step.respond(self._mesh.points, values, 0, start, effort)
+            start = self._step.policy_operator(self._mesh.points, values, 0, start, effort)
             values, effort = start.values, effort._replace(provisional=True)
         return Move(values, start, effort)
 
@@ -101,10 +101,10 @@ class PolicyIteration(Sweeps):
         """
         residual = math.inf
         for _ in range(50):
-            values = self._transitions.settle(values, sweep, tolerance)
+            values = self._transitions.evaluate_chain(values, sweep, tolerance)
             if self._step.grid.problem.noise.nominal:
                 return values, sweep
-            sweep = self._step.respond(
+            sweep = self._step.policy_operator(
                 self._mesh.points, values, 0, sweep, Effort(1e-2 * tolerance)
             )
             last, residual = residual, distance(sweep.values, values)

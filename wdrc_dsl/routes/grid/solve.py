@@ -12,7 +12,7 @@ from wdrc_dsl.compiler.feasibility import violations
 from wdrc_dsl.errors import ModelError, SolveError
 from wdrc_dsl.language.problem import describe, integer_mask
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import Answer, Policy, Report, StageOf, Value
+from wdrc_dsl.routes.answer import Answer, Policy, Report, Value, ValueAtStage
 from wdrc_dsl.routes.grid.answer import GridAnswer, StepFactory, Table
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.iteration import iterate
@@ -71,7 +71,7 @@ class GridRun:
     def backward(self, last: Value, times: range, progress: Progress) -> tuple[GridAnswer, Report]:
         """Apply the operator at each time, from the latest, starting with the value `last`."""
         self._step.tick = progress.tick
-        future: Future = tabulate(self._grid, last) if isinstance(last, StageOf) else last
+        future: Future = tabulate(self._grid, last) if isinstance(last, ValueAtStage) else last
         tables, residuals, sweep, error = [], [], None, 0.0
         for time in reversed(times):
             fixed = None if self._policy is None else self._policy_controls(time)
@@ -103,16 +103,18 @@ class GridRun:
     ) -> Sweep:
         if fixed is not None:
             start = replace(warm, controls=fixed) if isinstance(warm, Sweep) else fixed
-            return self._step.respond(self._points, future, time, start, effort)
-        sweep = self._step.improve(self._points, future, time, warm, effort)
+            return self._step.policy_operator(self._points, future, time, start, effort)
+        sweep = self._step.bellman_operator(self._points, future, time, warm, effort)
         # An infinite value is final, so only a full search may declare one.
         if effort.rough and (np.isinf(sweep.values) > np.isinf(future)).any():
-            sweep = self._step.improve(self._points, future, time, sweep, Effort(effort.accuracy))
-        if sweep.stuck.any() and not self._robust:
-            count = int(sweep.stuck.sum())
+            sweep = self._step.bellman_operator(
+                self._points, future, time, sweep, Effort(effort.accuracy)
+            )
+        if sweep.infeasible.any() and not self._robust:
+            count = int(sweep.infeasible.sum())
             raise ModelError(
                 f"no feasible control ({', '.join(c.name for c in self._problem.controls)}) "
-                f"exists at {self._where(int(sweep.stuck.argmax()), time)}"
+                f"exists at {self._where(int(sweep.infeasible.argmax()), time)}"
                 f"{f' and {count - 1} other nodes' * (count > 1)}. Check the bounds and "
                 "constraints there, or shrink the domain."
             )
@@ -126,7 +128,7 @@ class GridRun:
         # An infinite value confirms itself, so the new problem must find its own.
         finite = np.isfinite(values)
         values = np.where(finite, values, values[finite].max() if finite.any() else 0.0)
-        old = initial.answer if isinstance(initial, StageOf) else None
+        old = initial.answer if isinstance(initial, ValueAtStage) else None
         if isinstance(old, GridAnswer) and len(old.problem.u) == len(self._problem.u):
             controls = old.tables[0].controls[old.grid.mesh.nearest(self._points)]
             return values, np.where(

@@ -31,18 +31,18 @@ Future: TypeAlias = Floats | sympy.Expr
 
 @dataclass(frozen=True)
 class Sweep:
-    """A step's results at S states. Where it is `stuck`, no control is feasible."""
+    """A step's results at S states. Where it is `infeasible`, no control is feasible."""
 
     values: Floats
     controls: Floats
     worst: Distributions
-    stuck: Bools
+    infeasible: Bools
     hint: Any = None  # a back end's own warm start
 
     def __getitem__(self, rows: slice) -> Sweep:
         hint = None if self.hint is None else self.hint[rows]
         return Sweep(
-            self.values[rows], self.controls[rows], self.worst[rows], self.stuck[rows], hint
+            self.values[rows], self.controls[rows], self.worst[rows], self.infeasible[rows], hint
         )
 
     @classmethod
@@ -52,7 +52,7 @@ class Sweep:
             np.concatenate([sweep.values for sweep in sweeps]),
             np.concatenate([sweep.controls for sweep in sweeps]),
             Distributions.join([sweep.worst for sweep in sweeps]),
-            np.concatenate([sweep.stuck for sweep in sweeps]),
+            np.concatenate([sweep.infeasible for sweep in sweeps]),
             None if sweeps[0].hint is None else np.concatenate([sweep.hint for sweep in sweeps]),
         )
 
@@ -82,13 +82,13 @@ class BellmanStep(ABC):
         self.tick: Callable[[float], None] = lambda share: None
 
     @abstractmethod
-    def improve(
+    def bellman_operator(
         self, points: Floats, future: Future, time: int, start: Start, effort: Effort
     ) -> Sweep:
         """Minimise over the controls."""
 
     @abstractmethod
-    def respond(
+    def policy_operator(
         self, points: Floats, future: Future, time: int, start: Start, effort: Effort
     ) -> Sweep:
         """Keep the controls of `start`, and find their worst case."""

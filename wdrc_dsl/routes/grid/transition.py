@@ -38,7 +38,7 @@ class Transitions:
         laws = [Distributions.nominal(noise, mesh.size), *[sweep.worst] * (not noise.nominal)]
         return min(max(max(self._by_chunk(sweep, law, chance)) for law in laws), 1.0)
 
-    def settle(self, values: Floats, sweep: Sweep, tolerance: float) -> Floats:
+    def evaluate_chain(self, values: Floats, sweep: Sweep, tolerance: float) -> Floats:
         """Return the value if the sweep's controls and distributions were kept for ever.
 
         That is Newton's step ``v + (I - discount * P)^-1 (Tv - v)``, whose residual may be as

@@ -10,7 +10,7 @@ import numpy as np
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions
 from wdrc_dsl.routes.riccati.game import Saddle
-from wdrc_dsl.routes.riccati.penalties import Family
+from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 
 
@@ -23,10 +23,10 @@ class RiccatiAnswer(Answer):
     @cached_property
     def critical_penalty(self) -> float:
         """The penalty at or below which the adversary can make the cost infinite."""
-        return Family(self.form).critical()
+        return PenalisedProblem(self.form).critical()
 
     @property
-    def stages(self) -> int | None:
+    def stage_count(self) -> int | None:
         return None if self.problem.horizon is None else len(self.saddles)
 
     @property
@@ -37,7 +37,7 @@ class RiccatiAnswer(Answer):
         return self.form.times[0] + stage
 
     def closed_form(self, stage: int) -> ClosedForm:
-        if stage == self.stages and self.form.last is not None:
+        if stage == self.stage_count and self.form.last is not None:
             return ClosedForm(self.problem.sign * self.form.last, np.nan * self.saddles[0].gain)
         saddle = self._saddle(stage)
         return ClosedForm(self.problem.sign * saddle.value, saddle.gain)
@@ -62,7 +62,7 @@ class RiccatiAnswer(Answer):
         return Distributions(moved + shift[:, None], nominal.weights, prices)
 
     def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
-        matrices = self.form.stages[0 if self.stages is None else stage]
+        matrices = self.form.stages[0 if self.stage_count is None else stage]
 
         def follow(*parts: Floats) -> Floats:
             z = np.column_stack([*parts, np.ones(len(parts[0]))])
@@ -72,4 +72,4 @@ class RiccatiAnswer(Answer):
         return follow
 
     def _saddle(self, stage: int) -> Saddle:
-        return self.saddles[0 if self.stages is None else stage]
+        return self.saddles[0 if self.stage_count is None else stage]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, largest
-from wdrc_dsl.routes.riccati.structure import Stage
+from wdrc_dsl.routes.riccati.structure import StageMatrices
 
 _MARGIN = 1e-10
 _ROUNDING = 1e-13
@@ -53,7 +53,7 @@ class Game:
     mean: Floats
     covariance: Floats
 
-    def respond(self, stage: Stage, future: Floats) -> tuple[Floats, Floats]:
+    def respond(self, stage: StageMatrices, future: Floats) -> tuple[Floats, Floats]:
         """Return a sample's loss on ``(x, u, s, 1)`` after its best move, and that reply."""
         w = stage.blocks[2]
         following = np.vstack([stage.dynamics, np.eye(len(stage.cost))[-1]])
@@ -67,7 +67,7 @@ class Game:
         reply = np.linalg.solve(curvature, loss[w])
         return loss + loss[:, w] @ reply, reply
 
-    def step(self, stage: Stage, future: Floats) -> Saddle:
+    def step(self, stage: StageMatrices, future: Floats) -> Saddle:
         """Apply the Bellman operator to the cost to go ``(x, 1) @ future @ (x, 1)``."""
         x, u, w = stage.blocks
         loss, reply = self.respond(stage, future)
@@ -96,7 +96,7 @@ class Game:
         return Saddle(value, gain, reply)
 
 
-def closed_loop(stage: Stage, saddle: Saddle, adversary: bool) -> Floats:
+def closed_loop(stage: StageMatrices, saddle: Saddle, adversary: bool) -> Floats:
     """Return the matrix that takes the mean state to the next one."""
     x, u, w = stage.blocks
     feedback = saddle.gain[:, :-1]

@@ -13,7 +13,7 @@ from wdrc_dsl.routes.riccati.stationary import Stationary
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 
 
-class Family:
+class PenalisedProblem:
     """Solves the problem at any penalty, and searches among penalties."""
 
     def __init__(self, form: LinearQuadratic) -> None:

@@ -10,12 +10,12 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.routes.riccati.structure import Stage
+from wdrc_dsl.routes.riccati.structure import StageMatrices
 
 _RANK_TOLERANCE = 1e-11
 
 
-def visible_part(stage: Stage) -> tuple[Stage, Floats]:
+def visible_part(stage: StageMatrices) -> tuple[StageMatrices, Floats]:
     """Return the quadratic part of a stage on its visible states, and their orthonormal rows."""
     x, u, _ = stage.blocks
     moving, costly = stage.dynamics[:, : u.stop], _unit_rows(stage.cost[:-1, : u.stop])
@@ -38,7 +38,7 @@ def visible_part(stage: Stage) -> tuple[Stage, Floats]:
     embedding = scipy.linalg.block_diag(visible.T, useful.T, np.eye(len(stage.cost) - u.stop))
     embedding[-1] = 0
     dynamics, cost = visible @ stage.dynamics @ embedding, embedding.T @ stage.cost @ embedding
-    return Stage(dynamics, cost, len(useful)), visible
+    return StageMatrices(dynamics, cost, len(useful)), visible
 
 
 def _unit_rows(matrix: Floats, terms: Floats | None = None) -> Floats:

@@ -13,7 +13,7 @@ from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.answer import Report
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.routes.riccati.game import Inadmissible, Unbounded, closed_loop, spectral_radius
-from wdrc_dsl.routes.riccati.penalties import Family
+from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
 from wdrc_dsl.routes.riccati.stationary import Unstabilisable
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 
@@ -29,7 +29,7 @@ def solve_riccati(
     form: LinearQuadratic, at: Floats | None
 ) -> tuple[RiccatiAnswer, Report, list[str]]:
     """Return the answer, its report, and what to warn about."""
-    problem, noise, family = form.problem, form.problem.noise, Family(form)
+    problem, noise, family = form.problem, form.problem.noise, PenalisedProblem(form)
     penalty = noise.size if noise.transports else np.inf
     ball = noise.transports and noise.kind == "ball"
     try:

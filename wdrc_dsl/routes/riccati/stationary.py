@@ -24,7 +24,7 @@ from wdrc_dsl.routes.riccati.game import (
     spectral_radius,
 )
 from wdrc_dsl.routes.riccati.reduction import visible_part
-from wdrc_dsl.routes.riccati.structure import Stage
+from wdrc_dsl.routes.riccati.structure import StageMatrices
 
 _RESIDUAL = 1e-9
 _LONGEST_RECURSION = 20_000
@@ -41,7 +41,7 @@ class Unstabilisable(Exception):
 class Stationary:
     """Solves one stage, repeated for ever, at any penalty."""
 
-    def __init__(self, stage: Stage, game: Game) -> None:
+    def __init__(self, stage: StageMatrices, game: Game) -> None:
         self._stage = stage
         self._reduced, self._visible = visible_part(stage)
         self._nominal = replace(game, penalty=np.inf)
@@ -164,7 +164,7 @@ class Stationary:
                 raise Unstabilisable(abs(left[:, -1] @ self._visible), abs(growth))
 
 
-def _riccati(stage: Stage, game: Game) -> Floats:
+def _riccati(stage: StageMatrices, game: Game) -> Floats:
     x, u, w = stage.blocks
     if not (x.stop and game.discount):
         return game.step(stage, np.zeros((x.stop + 1,) * 2)).value[:-1, :-1]

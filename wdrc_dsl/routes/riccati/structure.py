@@ -12,7 +12,7 @@ import sympy
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.quadratic import DegreeError, Polynomials
 from wdrc_dsl.language.problem import Distance, Problem
-from wdrc_dsl.routes.answer import Answer, ExpressionPolicy, Policy, StageOf, Value
+from wdrc_dsl.routes.answer import Answer, ExpressionPolicy, Policy, Value, ValueAtStage
 
 _LONGEST_TERM = 120
 
@@ -22,7 +22,7 @@ class Obstacle(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class StageMatrices:
     """With ``z = (x, u, w, 1)``: the next state ``dynamics @ z`` and the cost ``z @ cost @ z``."""
 
     dynamics: Floats
@@ -35,12 +35,12 @@ class Stage:
         n = len(self.dynamics)
         return slice(0, n), slice(n, n + self.controls), slice(n + self.controls, -1)
 
-    def closed(self, gain: Floats) -> Stage:
+    def closed(self, gain: Floats) -> StageMatrices:
         """Return the stage without controls that ``u = gain @ (x, 1)`` leaves."""
         x, u, _ = self.blocks
         embedding = np.delete(np.eye(len(self.cost)), u, axis=1)
         embedding[u, x], embedding[u, -1] = gain[:, :-1], gain[:, -1]
-        return Stage(self.dynamics @ embedding, embedding.T @ self.cost @ embedding, 0)
+        return StageMatrices(self.dynamics @ embedding, embedding.T @ self.cost @ embedding, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class LinearQuadratic:
 
     problem: Problem
     times: range
-    stages: tuple[Stage, ...]
+    stages: tuple[StageMatrices, ...]
     last: Floats | None
     gains: tuple[Floats, ...] | None
     metric: Floats
@@ -82,7 +82,7 @@ def all_obstacles(problem: Problem) -> list[str]:
     found = []
     for time in problem.distinct_times:
         reader = Polynomials(problem.coordinates + problem.u + problem.w, problem.constants(time))
-        parts = [*zip(problem.dynamics, problem.x, strict=True), (problem.stage, None)]
+        parts = [*zip(problem.dynamics, problem.x, strict=True), (problem.stage_term, None)]
         for expression, state in parts:
             try:
                 _read(reader, expression, state)
@@ -136,15 +136,15 @@ def _short(term: sympy.Basic) -> str:
     return text if len(text) <= _LONGEST_TERM else text[:_LONGEST_TERM] + "..."
 
 
-def _stage(problem: Problem, time: int) -> Stage:
+def _stage(problem: Problem, time: int) -> StageMatrices:
     reader = Polynomials(problem.x + problem.u + problem.w, problem.constants(time))
     rows = [_read(reader, rule, x) for x, rule in zip(problem.x, problem.dynamics, strict=True)]
-    cost = problem.sign * _read(reader, problem.stage, None)
-    return Stage(np.reshape(rows, (len(rows), len(cost))), cost, len(problem.u))
+    cost = problem.sign * _read(reader, problem.stage_term, None)
+    return StageMatrices(np.reshape(rows, (len(rows), len(cost))), cost, len(problem.u))
 
 
 def _value(problem: Problem, value: Value, time: int) -> Floats:
-    if not isinstance(value, StageOf):
+    if not isinstance(value, ValueAtStage):
         reader = Polynomials(problem.x, problem.constants(time))
         return problem.sign * _read(reader, value, "the terminal or given value")
     form = value.answer.closed_form(value.stage)
