@@ -17,6 +17,13 @@ import scipy
     SIN, COS, TAN, TANH, ATAN2, ERF, ERFC, LESS, LESS_EQUAL, EQUAL, AND, SELECT, SNAP, GATE, CALL,
 ) = range(30)  # fmt: skip
 
+#: The name of each operation, indexed by its code.
+NAMES = (
+    "input", "constant", "add", "mul", "max", "min", "div", "pow", "sqrt", "abs", "sign", "floor",
+    "mod", "exp", "log", "sin", "cos", "tan", "tanh", "atan2", "erf", "erfc", "less", "less_equal",
+    "equal", "and", "select", "snap", "gate", "call",
+)  # fmt: skip
+
 #: A sum this small, relative to its terms, is rounding error: `SNAP` makes it zero.
 ROUNDING = 1e-13
 
