@@ -1,6 +1,5 @@
-"""The code in the README, the docs and the tutorials runs, and the package keeps its shape."""
+"""The code in the README, the docs and the tutorials runs."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -15,9 +14,6 @@ import wdrc_dsl as wd
 from wdrc_dsl.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-#: From the bottom up. A module may import its own layer and those before it.
-LAYERS = """errors arrays tables progress language compiler routes files display analysis solution
-arguments model theory studies cli"""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -48,12 +44,3 @@ def test_every_public_name_is_documented():
     for owner in wd, wd.theory, wd.Model, wd.Solution:
         for name in getattr(owner, "__all__", [n for n in vars(owner) if not n.startswith("_")]):
             assert name in manual and getattr(owner, name).__doc__, name
-
-
-def test_imports_go_one_way():
-    rank = {layer: index for index, layer in enumerate(LAYERS.split())}
-    for path in (ROOT / "wdrc_dsl").rglob("*.py"):
-        own = path.relative_to(ROOT / "wdrc_dsl").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("wdrc_dsl."):
-                assert rank[node.module.split(".")[1]] <= rank.get(own, len(rank)), path

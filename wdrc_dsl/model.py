@@ -20,8 +20,8 @@ from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.routes.explain import explain
 from wdrc_dsl.routes.options import Options
-from wdrc_dsl.routes.plan import choose
-from wdrc_dsl.routes.run import Result, run, to_pyomo
+from wdrc_dsl.routes.route import Result
+from wdrc_dsl.routes.run import run, to_pyomo
 from wdrc_dsl.solution import Solution
 
 
@@ -196,7 +196,7 @@ class Model:
 
     def explain(self, **options: Any) -> str:
         """Return the route that `solve` takes with these options, why, and the problem's size."""
-        return explain(self._problem, choose(self._problem, self._options(options)))
+        return explain(self._problem, self._options(options))
 
     def to_latex(self) -> str:
         """Return the optimisation problem as LaTeX, with long parts cut short."""

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.check import Check, check
 from wdrc_dsl.analysis.simulation import Simulation, drawer, simulate
 from wdrc_dsl.analysis.worst_case import WorstCase, present
 from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.display.frames import frame
-from wdrc_dsl.display.summary import policy_table, table_points
+from wdrc_dsl.display.summary import policy_table
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.problem import by_name
 from wdrc_dsl.language.states import key_name, read_states
-from wdrc_dsl.routes.answer import Answer, Report
+from wdrc_dsl.routes.answer import Answer, ClosedForm, Strategy
 from wdrc_dsl.routes.borrowed import borrow
+from wdrc_dsl.routes.check import Check
 from wdrc_dsl.routes.options import positive_integer
-from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
+from wdrc_dsl.routes.report import Report
 from wdrc_dsl.tables import Row, Tabular
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ class Solution(Tabular):
         if isinstance(noise, Solution):
             noise = borrow(noise._answer, answer.problem)
         for owner in answer, noise:
-            if isinstance(owner, Answer) and stages.stop > (owner.stage_count or stages.stop):
+            if isinstance(owner, Strategy) and stages.stop > (owner.stage_count or stages.stop):
                 raise ModelError(
                     f"{len(stages)} steps go beyond the horizon of {owner.stage_count}."
                 )
@@ -135,7 +135,7 @@ class Solution(Tabular):
         if self.report.method == "bellman":
             raise ModelError("one Bellman step is not a solution to check. Use solve or evaluate.")
         points = None if at is None else self._points(at, {})[0]
-        return check(self._answer, self._stage, points, self.report.error_bound)
+        return self._answer.check(self._stage, points, self.report.error_bound)
 
     def plot(
         self, what: Any = None, *, at: Any = None, ax: Any = None, label: str | None = None
@@ -158,7 +158,7 @@ class Solution(Tabular):
 
     def to_frame(self) -> DataFrame:
         """Return the states, controls and value at the nodes, as a pandas table."""
-        answer, points = self._answer, table_points(self._answer)
+        answer, points = self._answer, self._answer.display_points()
         columns = list(zip(answer.problem.coordinates, points.T, strict=True))
         if self._stage != answer.stage_count:
             columns += zip(answer.problem.u, answer.controls(points, self._stage).T, strict=True)
@@ -174,31 +174,32 @@ class Solution(Tabular):
     @property
     def P(self) -> Floats:
         """Riccati route: the value's quadratic part is ``x @ P @ x``."""
-        return frozen(self._riccati.closed_form(self._stage).value[:-1, :-1])
+        return frozen(self._closed_form().value[:-1, :-1])
 
     @property
     def K(self) -> Floats:
         """Riccati route: the control is ``K @ x + offset``."""
-        return frozen(self._riccati.closed_form(self._stage).gain[:, :-1])
+        return frozen(self._closed_form().gain[:, :-1])
 
     @property
     def offset(self) -> Floats:
         """Riccati route: the control at the origin."""
-        return frozen(self._riccati.closed_form(self._stage).gain[:, -1])
+        return frozen(self._closed_form().gain[:, -1])
 
     @property
     def critical_penalty(self) -> float:
         """Riccati route: at or below this penalty the adversary can make the cost infinite."""
-        return self._riccati.critical_penalty
+        self._closed_form()  # raises on the other routes
+        return self._answer.critical_penalty()
 
-    @property
-    def _riccati(self) -> RiccatiAnswer:
-        if not isinstance(self._answer, RiccatiAnswer):
+    def _closed_form(self) -> ClosedForm:
+        form = self._answer.closed_form(self._stage)
+        if form is None:
             raise _NoClosedForm(
                 "P, K, offset and critical_penalty belong to the Riccati route, but this solution "
                 f"is from {self.report.method}. Use value() and policy(); model.explain() says why."
             )
-        return self._answer
+        return form
 
     def _points(self, states: Any, named: dict[str, Any]) -> tuple[Floats, tuple[int, ...]]:
         if isinstance(states, Mapping):

@@ -14,9 +14,9 @@ import scipy
 from wdrc_dsl.compiler.functions import distances
 from wdrc_dsl.errors import DataError, ModelError, SolveError
 from wdrc_dsl.language.ambiguity import Metric, WassersteinBall
-from wdrc_dsl.language.noise import symbolic_distance
+from wdrc_dsl.language.resolution import symbolic_distance
 from wdrc_dsl.language.samples import arrange_samples
-from wdrc_dsl.routes.grid.specification import require_memory
+from wdrc_dsl.memory import require_memory
 from wdrc_dsl.routes.options import positive_integer
 from wdrc_dsl.solution import Solution
 
@@ -102,7 +102,7 @@ def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> Any:
     where `distance` is at least the Wasserstein distance from the samples to the truth.
     """
     problem, noise = solution._answer.problem, solution._answer.problem.noise
-    _require(noise.kind == "penalty", "the solution must come from a WassersteinPenalty")
+    _require(noise.penalty is not None, "the solution must come from a WassersteinPenalty")
     _require(distance >= 0, "the distance cannot be negative")
     stages, discount = solution._answer.stage_count, problem.discount
     weight = (

@@ -8,8 +8,8 @@ import numpy as np
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.errors import DataError
-from wdrc_dsl.language.noise import sample_rows
 from wdrc_dsl.language.problem import Problem, integer_mask
+from wdrc_dsl.language.resolution import sample_rows
 from wdrc_dsl.language.samples import clean_samples
 
 

@@ -14,8 +14,8 @@ from wdrc_dsl.display.frames import entries_of, frame
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
 from wdrc_dsl.language.problem import Problem, by_name, describe
 from wdrc_dsl.language.states import key_name
-from wdrc_dsl.routes.answer import Answer
-from wdrc_dsl.routes.grid.specification import require_memory
+from wdrc_dsl.memory import require_memory
+from wdrc_dsl.routes.answer import Answer, Strategy
 from wdrc_dsl.tables import Row, Tabular
 
 if TYPE_CHECKING:
@@ -98,15 +98,15 @@ def drawer(answer: Answer, noise: Any) -> Drawer:
     if not problem.w or (isinstance(noise, str) and noise == "empirical"):
         chances = nominal.weights
         return lambda x, u, t, rng: nominal.samples[rng.choice(len(chances), len(x), p=chances)]
-    if not isinstance(noise, str | Answer):
+    if not isinstance(noise, str | Strategy):
         source = Source(problem, noise)
         return lambda x, u, t, rng: source.draw(len(x), rng)
 
     def adversary(
         points: Floats, controls: Floats, stage: int, random: np.random.Generator
     ) -> Floats:
-        owner = answer
-        if isinstance(noise, Answer):
+        owner: Strategy = answer
+        if isinstance(noise, Strategy):
             # Another solution's adversary is a feedback law: it answers that solution's controls.
             owner, controls = noise, _controls(noise, points, stage)
         first, copies = _distinct(points)
@@ -164,7 +164,7 @@ def _distinct(points: Floats) -> tuple[Any, Any]:
     return first, copies.ravel()
 
 
-def _controls(answer: Answer, points: Floats, stage: int) -> Floats:
+def _controls(answer: Strategy, points: Floats, stage: int) -> Floats:
     first, copies = _distinct(points)
     return answer.feasible_controls(points[first], stage)[copies]
 

@@ -19,8 +19,8 @@ from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.files.atomic import replacing
 from wdrc_dsl.files.examples import copy_example, shipped_models
 from wdrc_dsl.files.samples import read_for
-from wdrc_dsl.language.noise import sample_layout
 from wdrc_dsl.language.problem import by_name, describe
+from wdrc_dsl.language.resolution import sample_layout
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.model import Model
 from wdrc_dsl.solution import Solution

@@ -10,7 +10,8 @@ import numpy as np
 
 from wdrc_dsl import __version__
 from wdrc_dsl.cli import commands
-from wdrc_dsl.routes.options import BACKENDS, METHODS, OUTSIDE
+from wdrc_dsl.routes.options import BACKENDS, OUTSIDE
+from wdrc_dsl.routes.registry import methods
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -61,7 +62,7 @@ def _model_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _route_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--method", choices=methods(), default="auto")
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument("--solver", help="a Pyomo solver's name")
     parser.add_argument("--outside", choices=OUTSIDE, default="clip")

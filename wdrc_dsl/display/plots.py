@@ -15,7 +15,8 @@ from wdrc_dsl.display.transport import plot_worst_case
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.problem import by_name
 from wdrc_dsl.language.states import key_name, read_state
-from wdrc_dsl.routes.answer import Answer, Report
+from wdrc_dsl.routes.answer import Answer
+from wdrc_dsl.routes.report import Report
 
 
 def plot_solution(

@@ -20,15 +20,6 @@ _MOST_NODES = 150
 _ESCAPES = {c: "\\" + c for c in "_%&#${} "} | {
     "\\": r"\backslash{}", "^": r"\hat{\ }", "~": r"{\sim}", "-": r"\text{-}", "\n": r"\ ",
 }  # fmt: skip
-_SETS = {
-    "empirical": r"\mu = \hat\mu_{{{n}}}",
-    "ball": r"W_{{{p}}}(\mu, \hat\mu_{{{n}}}) \le {size}",
-    "penalty": r"\mu \text{{ pays }} {size} \, W_{{{p}}}^{{{p}}}(\mu, \hat\mu_{{{n}}})",
-    "kl": r"\mathrm{{KL}}(\mu \,\|\, \hat\mu_{{{n}}}) \le {size}",
-    "total_variation": r"\mathrm{{TV}}(\mu, \hat\mu_{{{n}}}) \le {size}",
-    "cvar": r"\mu \le \hat\mu_{{{n}}} / {size}",
-    "custom": r"\mu \text{{ reweights }} \hat\mu_{{{n}}}",
-}
 
 
 class _Abridging:
@@ -104,7 +95,8 @@ def to_latex(problem: Problem) -> str:
     lines += _limits(problem, show, r"\le", r" \text{ (integer)}", r"\vdots", _typeset)
     if problem.ambiguity is not None:
         size = show(sympy.S(problem.ambiguity._size()))
-        law = _SETS[noise.kind].format(n=len(noise.rows), p=f"{noise.p:g}", size=size)
+        nominal = rf"\hat\mu_{{{len(noise.rows)}}}"
+        law = problem.ambiguity._latex.format(nominal=nominal, p=f"{noise.p:g}", size=size)
         lines.append(rf"{names[1]} \sim \mu, \quad {law}")
     if scalars := [p for p in problem.parameters if not p.shape][:_MOST_LINES]:
         pairs = (f"{_typeset(p.name)} = {show(sympy.Float(p.value.item()))}" for p in scalars)

@@ -4,33 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest, product
+from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.language.problem import by_name, integer_mask
 from wdrc_dsl.routes.answer import Answer
-from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.tables import Row
 
 
-def view_box(answer: Answer) -> Floats:
-    """Return a finite box to show: where the answer holds, else the domain, else (-1, 1)."""
-    box = np.where(np.isfinite(answer.box), answer.box, answer.problem.domain)
-    low = np.where(np.isfinite(box[0]), box[0], np.minimum(-1, box[1] - 2))
-    return np.array([low, np.where(np.isfinite(box[1]), box[1], np.maximum(1, low + 2))])
-
-
-def view_axes(answer: Answer, count: int = 41) -> list[Floats]:
-    """Return the nodes of each coordinate: the grid's, or `count` across the box to show."""
-    if isinstance(answer, GridAnswer):
-        axes = list(answer.grid.mesh.axes)
-    else:
-        axes = [np.linspace(low, high, count) for low, high in view_box(answer).T]
-    return axes + [chain.values for chain in answer.problem.chains]
-
-
-def table_points(answer: Answer) -> Floats:
-    """Return the states of a full table: all nodes, or beyond two closed-form states a diagonal."""
-    whole = isinstance(answer, GridAnswer) or len(answer.problem.x) <= 2
-    return product(view_axes(answer)) if whole else sample_points(answer, 41)
+def view_axes(answer: Answer) -> list[Floats]:
+    """Return the values at which to show each coordinate, the Markov states included."""
+    return answer.display_axes() + [chain.values for chain in answer.problem.chains]
 
 
 def sample_points(answer: Answer, count: int = 5) -> Floats:
@@ -43,7 +25,7 @@ def sample_points(answer: Answer, count: int = 5) -> Floats:
 
 def middle(answer: Answer) -> Floats:
     """Return the state in the middle of the domain, with each Markov state at its first value."""
-    centre = view_box(answer).mean(axis=0)
+    centre = np.array([(nodes[0] + nodes[-1]) / 2 for nodes in answer.display_axes()])
     centre = np.where(integer_mask(answer.problem.states), np.floor(centre), centre)
     return np.array([*centre, *(chain.values[0] for chain in answer.problem.chains)])
 

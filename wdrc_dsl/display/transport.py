@@ -15,7 +15,8 @@ from wdrc_dsl.routes.answer import Answer
 
 def plot_worst_case(answer: Answer, stage: int, point: Floats, ax: Any, label: str | None) -> Any:
     """Draw the distributions at a state; beyond two disturbances, the two that moved most."""
-    problem, noise = answer.problem, answer.problem.noise
+    problem = answer.problem
+    noise = problem.noise_at(answer.time(stage), point)
     if not problem.w:
         raise ModelError(f"'{problem.name}' has no disturbance, so it has no worst case.")
     worst = answer.worst_case(point[None], answer.feasible_controls(point[None], stage), stage)

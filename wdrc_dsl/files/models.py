@@ -13,7 +13,8 @@ from wdrc_dsl.errors import SolveError
 from wdrc_dsl.files.expressions import ExpressionWriter, read_expressions
 from wdrc_dsl.language import ambiguity as sets
 from wdrc_dsl.language.declaration import Declaration
-from wdrc_dsl.language.problem import Distance, Problem, flatten
+from wdrc_dsl.language.noise import Distance
+from wdrc_dsl.language.problem import Problem, flatten
 from wdrc_dsl.language.symbols import make_symbols
 from wdrc_dsl.language.vector import entries
 
@@ -43,7 +44,7 @@ class _StoredMetric:
 
 
 _SETS = {
-    kind._kind: kind
+    kind._saved_as: kind
     for kind in (
         sets.Empirical, sets.WassersteinBall, sets.WassersteinPenalty, sets.KLBall,
         sets.TotalVariationBall, sets.CVaR, _AbsentSet,
@@ -80,7 +81,7 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
             for v in group
         ]
     record["ambiguity"] = problem.ambiguity and {
-        "kind": noise.kind,
+        "kind": problem.ambiguity._saved_as,
         "samples": noise.rows,
         "weights": problem.ambiguity.weights,
         "size": write(sympy.S(problem.ambiguity._size())),

@@ -10,8 +10,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language import noise
 from wdrc_dsl.language.samples import clean_samples, clean_weights, count_samples
 
 METRICS = ("euclidean", "manhattan", "chebyshev")
@@ -30,8 +31,14 @@ class AmbiguitySet:
         Relative weights of the samples; equal by default.
     """
 
-    _kind: ClassVar[str] = "custom"
+    #: The class that the routes work with.
+    _noise_type: ClassVar[type[noise.Noise]] = noise.CustomNoise
+    #: The set's name in a saved file.
+    _saved_as: ClassVar[str] = "custom"
+    #: The attribute that holds the radius, penalty or level, if the set has one.
     _size_name: ClassVar[str] = ""
+    #: The condition on the adversary's distribution, given the `nominal` one, `size` and `p`.
+    _latex: ClassVar[str] = r"\mu \text{{ reweights }} {nominal}"
 
     def __init__(self, samples: Any, weights: Any = None) -> None:
         self.samples = clean_samples(samples)
@@ -48,6 +55,15 @@ class AmbiguitySet:
             The nominal probability of each sample.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define reweight().")
+
+    def _resolve(self, rows: Floats, size: float) -> noise.Noise:
+        """Return the set as routes see it, given its samples as rows and its size as a number."""
+        if self._noise_type is noise.CustomNoise:
+            return noise.CustomNoise(rows, rows, self.weights, reweight=self.reweight)
+        weighted = self.weights > 0
+        samples, group = np.unique(rows[weighted], axis=0, return_inverse=True)
+        weights = np.bincount(group.ravel(), self.weights[weighted])
+        return self._noise_type(rows, frozen(samples), frozen(weights), self._checked_size(size))
 
     def _checked_size(self, size: Any) -> Any:
         """Return a radius, penalty or level as a float in range, or as the expression it is."""
@@ -85,7 +101,9 @@ class AmbiguitySet:
 class Empirical(AmbiguitySet):
     """No ambiguity: the samples are the distribution. Arguments are as for `AmbiguitySet`."""
 
-    _kind = "empirical"
+    _noise_type = noise.Noise
+    _saved_as = "empirical"
+    _latex = r"\mu = {nominal}"
 
 
 class Transport(AmbiguitySet):
@@ -122,7 +140,9 @@ class WassersteinBall(Transport):
         The ground metric, or a function of two symbolic points that returns their distance.
     """
 
-    _kind = "ball"
+    _noise_type = noise.BallNoise
+    _saved_as = "ball"
+    _latex = r"W_{{{p}}}(\mu, {nominal}) \le {size}"
     _size_name = "radius"
 
     def __init__(
@@ -149,7 +169,9 @@ class WassersteinPenalty(Transport):
         The price of transport. A higher price gives a less cautious policy.
     """
 
-    _kind = "penalty"
+    _noise_type = noise.PenaltyNoise
+    _saved_as = "penalty"
+    _latex = r"\mu \text{{ pays }} {size} \, W_{{{p}}}^{{{p}}}(\mu, {nominal})"
     _size_name = "penalty"
 
     def __init__(
@@ -176,19 +198,25 @@ class _ReweightingBall(AmbiguitySet):
 class KLBall(_ReweightingBall):
     """Reweightings ``q`` of the samples with ``sum(q * log(q * N)) <= radius``."""
 
-    _kind = "kl"
+    _noise_type = noise.KLNoise
+    _saved_as = "kl"
+    _latex = r"\mathrm{{KL}}(\mu \,\|\, {nominal}) \le {size}"
 
 
 class TotalVariationBall(_ReweightingBall):
     """Reweightings ``q`` of the samples with ``sum(abs(q - 1 / N)) / 2 <= radius``."""
 
-    _kind = "total_variation"
+    _noise_type = noise.TotalVariationNoise
+    _saved_as = "total_variation"
+    _latex = r"\mathrm{{TV}}(\mu, {nominal}) \le {size}"
 
 
 class CVaR(AmbiguitySet):
     """The mean of the worst `level` of the samples: 1 is the mean, and near 0 the worst one."""
 
-    _kind = "cvar"
+    _noise_type = noise.CVaRNoise
+    _saved_as = "cvar"
+    _latex = r"\mu \le {nominal} / {size}"
     _size_name = "level"
 
     def __init__(self, samples: Any, *, level: Any) -> None:
@@ -204,7 +232,7 @@ def checked_set(given: Any) -> AmbiguitySet:
     name = type(given).__name__
     if not isinstance(given, AmbiguitySet):
         raise ModelError(f"expected an ambiguity set such as wd.Empirical(samples), not {name}.")
-    if given._kind == "custom" and type(given).reweight is AmbiguitySet.reweight:
+    if given._noise_type is noise.CustomNoise and type(given).reweight is AmbiguitySet.reweight:
         raise ModelError(f"{name} must define reweight(losses, weights).")
     return given
 

@@ -15,8 +15,8 @@ from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import raise_together
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.dense import Dot, Exponential
-from wdrc_dsl.language.noise import resolve_noise, resolve_number
 from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
+from wdrc_dsl.language.resolution import resolve_noise, resolve_number
 from wdrc_dsl.language.symbols import ModelSymbol
 
 

@@ -1,111 +1,144 @@
-"""Resolve an ambiguity set against a model's disturbances and parameters."""
+"""Ambiguity sets with their numbers resolved, as the routes see them.
+
+With samples s_i of weight q_i and a loss l(w), each set defines a worst-case expectation. For the
+Wasserstein sets, strong duality (Gao and Kleywegt, "Distributionally robust stochastic
+optimization with Wasserstein distance", 2023) writes it with a price m of transport:
+
+    m * budget + sum_i q_i * max_w [l(w) - m * d(w, s_i)**p].
+
+A ball has the budget radius**p and takes the best price. A penalty fixes the price, and has no
+budget. The other sets keep the samples where they are, and change their weights.
+
+Routes ask a set these questions, and never which kind it is.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats, frozen
-from wdrc_dsl.errors import DataError, ModelError
-from wdrc_dsl.language.ambiguity import AmbiguitySet, Transport
-from wdrc_dsl.language.declaration import scalar
-from wdrc_dsl.language.problem import Distance, Noise, Variable, flatten, integer_mask
-from wdrc_dsl.language.samples import Samples, arrange_samples
-from wdrc_dsl.language.symbols import make_symbols, shaped
+from wdrc_dsl.arrays import Floats
 
 
-def resolve_number(expression: Any, values: Mapping[sympy.Symbol, float]) -> float:
-    """Return the value of an expression in the parameters, or NaN if it has none."""
-    if isinstance(expression, sympy.Expr) and not expression.is_Number:
-        known = {s: sympy.Float(values[s]) for s in expression.free_symbols if s in values}
-        expression = expression.xreplace(known).doit()
-    try:
-        return float(expression)
-    except TypeError:
-        return math.nan
+@dataclass(frozen=True, eq=False)
+class Distance:
+    """A symbolic ground metric between the points `first` and `second`."""
+
+    first: tuple[sympy.Symbol, ...]
+    second: tuple[sympy.Symbol, ...]
+    expression: sympy.Expr
 
 
-def sample_layout(disturbances: Sequence[Variable]) -> dict[str, list[str]]:
-    """Return the names of each disturbance's entries."""
-    return {d.name: [symbol.name for symbol in d.symbols] for d in disturbances}
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The samples' own distribution, and the base class of the sets around it.
+
+    `rows` are the samples as given. In `samples` and `weights`, equal rows are merged, rows
+    without weight are dropped, and the rest are sorted. `size` is the radius, penalty or level.
+    """
+
+    rows: Floats
+    samples: Floats
+    weights: Floats
+    size: float = 0.0
+    p: float = 1.0
+    metric: str | Distance = "euclidean"
+
+    @property
+    def nominal(self) -> bool:
+        """Whether the set holds the samples' own distribution alone."""
+        return self.size == 0
+
+    @property
+    def transports(self) -> bool:
+        """Whether the adversary can move mass away from the samples."""
+        return False
+
+    @property
+    def budget(self) -> float | None:
+        """The most that transport may cost in expectation, if there is such a limit."""
+        return None
+
+    @property
+    def penalty(self) -> float | None:
+        """The price that the adversary pays for transport, if it is fixed."""
+        return None
+
+    @property
+    def spends_budget(self) -> bool:
+        """Whether the adversary moves mass within a budget, so that its price is to be found."""
+        return self.transports and self.budget is not None
+
+    def budget_value(self, price: float) -> float:
+        """Return the term ``price * budget`` of the dual, which is zero without a budget."""
+        return price * self.budget if self.budget else 0.0
+
+    def sizes_allowing(self, deviations: Floats) -> Floats:
+        """Return the sizes at which a reweighting can change a probability by about so much."""
+        raise NotImplementedError(f"{type(self).__name__} has no size to calibrate by reweighting")
 
 
-def sample_rows(samples: Samples, disturbances: Sequence[Variable]) -> Floats:
-    """Return the samples as an (N, d) array in the order of the disturbances."""
-    return frozen(arrange_samples(samples, sample_layout(disturbances)))
+class BallNoise(Noise):
+    """Distributions within the Wasserstein distance `size` of the samples."""
+
+    @property
+    def transports(self) -> bool:
+        return not self.nominal
+
+    @property
+    def budget(self) -> float:
+        return self.size**self.p
 
 
-def resolve_noise(
-    ambiguity: AmbiguitySet | None,
-    disturbances: Sequence[Variable],
-    support: Floats,
-    values: Mapping[sympy.Symbol, float],
-) -> Noise:
-    """Return the `Noise` of a model; without a disturbance it is one empty sample."""
-    if ambiguity is None:
-        nothing = frozen(np.zeros((1, 0)))
-        return Noise("empirical", nothing, nothing, frozen([1]))
-    rows = sample_rows(ambiguity.samples, disturbances)
-    _require_integers(rows, disturbances)
-    if ambiguity._kind != "empirical":  # test data may lie anywhere; a solve checks for itself
-        require_in_support(rows, disturbances, support)
-    if ambiguity._kind == "custom":
-        return Noise("custom", rows, rows, ambiguity.weights, reweight=ambiguity.reweight)
-    held = ambiguity.weights > 0
-    samples, group = np.unique(rows[held], axis=0, return_inverse=True)
-    weights = np.bincount(group.ravel(), ambiguity.weights[held])
-    size = ambiguity._checked_size(resolve_number(ambiguity._size(), values))
-    noise = Noise(ambiguity._kind, rows, frozen(samples), frozen(weights), size)
-    if not isinstance(ambiguity, Transport):
-        return noise
-    metric = ambiguity.metric
-    distance = (
-        metric if isinstance(metric, str) else symbolic_distance(metric, rows.shape[1], values)
-    )
-    return replace(noise, p=ambiguity.p, metric=distance)
+class PenaltyNoise(Noise):
+    """Any distribution, at the price `size` for each unit of transport."""
+
+    @property
+    def nominal(self) -> bool:
+        return False
+
+    @property
+    def transports(self) -> bool:
+        return True
+
+    @property
+    def penalty(self) -> float:
+        return self.size
 
 
-def _require_integers(rows: Floats, disturbances: Sequence[Variable]) -> None:
-    symbols = flatten(disturbances)
-    for row, column in np.argwhere(integer_mask(disturbances) & (rows != np.round(rows)))[:1]:
-        raise DataError(
-            f"row {row} of the samples has {symbols[column]} = {rows[row, column]:g}, "
-            "but that disturbance is an integer."
-        )
+class KLNoise(Noise):
+    """Reweightings within the Kullback-Leibler divergence `size`."""
+
+    def sizes_allowing(self, deviations: Floats) -> Floats:
+        return 2 * deviations**2  # Pinsker's inequality
 
 
-def require_in_support(rows: Floats, disturbances: Sequence[Variable], support: Floats) -> None:
-    """Refuse samples beyond the support."""
-    symbols = flatten(disturbances)
-    for row, column in np.argwhere((rows < support[0]) | (rows > support[1]))[:1]:
-        low, high = support[:, column]
-        raise DataError(
-            f"row {row} of the samples has {symbols[column]} = {rows[row, column]:.10g}, outside "
-            f"its support ({low:g}, {high:g}). Widen the support or correct the sample "
-            "(rows count from 0)."
-        )
+class TotalVariationNoise(Noise):
+    """Reweightings within the total variation distance `size`."""
+
+    def sizes_allowing(self, deviations: Floats) -> Floats:
+        return deviations
 
 
-def symbolic_distance(
-    metric: Callable[[Any, Any], Any], size: int, values: Mapping[sympy.Symbol, float]
-) -> Distance:
-    """Call the user's metric on two symbolic points: scalars if they serve, else vectors."""
-    failure: Exception | None = None
-    for shape in [(), (1,)] if size == 1 else [(size,)]:
-        first, second = (make_symbols(name, shape, "metric") for name in "ab")
-        try:
-            expression = scalar(metric(shaped(first, shape), shaped(second, shape)))
-        except (TypeError, IndexError, AttributeError, ValueError, ModelError) as error:
-            failure = failure or error
-            continue
-        for symbol in expression.free_symbols - {*first, *second, *values}:
-            raise ModelError(f"the metric uses '{symbol}'. It may use its points and parameters.")
-        return Distance(first, second, expression)
-    raise ModelError(
-        f"the metric must take two symbolic points and return a sympy expression: {failure}"
-    ) from failure
+class CVaRNoise(Noise):
+    """Reweightings that raise no weight by more than the factor ``1 / size``."""
+
+    @property
+    def nominal(self) -> bool:
+        return self.size == 1
+
+    def sizes_allowing(self, deviations: Floats) -> Floats:
+        return 1 / (1 + 2 * deviations)
+
+
+@dataclass(frozen=True, eq=False)
+class CustomNoise(Noise):
+    """A set that Python code defines. It sees its rows as they came, neither merged nor sorted."""
+
+    reweight: Callable[[Floats, Floats], Floats] = field(kw_only=True)
+
+    @property
+    def nominal(self) -> bool:
+        return False

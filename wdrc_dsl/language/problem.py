@@ -6,7 +6,7 @@ order, then the value of each Markov state. Controls and disturbances are flatte
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,8 @@ import sympy
 
 from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.language.ambiguity import AmbiguitySet
+from wdrc_dsl.language.noise import Distance as Distance
+from wdrc_dsl.language.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,48 +60,6 @@ class Constraint:
     equality: bool
     robust: bool
     source: sympy.Basic
-
-
-@dataclass(frozen=True, eq=False)
-class Distance:
-    """A symbolic ground metric between the points `first` and `second`."""
-
-    first: tuple[sympy.Symbol, ...]
-    second: tuple[sympy.Symbol, ...]
-    expression: sympy.Expr
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """An ambiguity set with its numbers resolved.
-
-    `kind` is "empirical", "ball", "penalty", "kl", "total_variation", "cvar" or "custom", and
-    `size` is the radius, penalty or level. `rows` are the samples as given. In `samples` and
-    `weights`, equal rows are merged, rows without weight are dropped, and the rest are sorted,
-    except for a custom set, which sees its rows as they came.
-    """
-
-    kind: str
-    rows: Floats
-    samples: Floats
-    weights: Floats
-    size: float = 0.0
-    p: float = 1.0
-    metric: str | Distance = "euclidean"
-    reweight: Callable[[Floats, Floats], Floats] | None = None
-
-    @property
-    def nominal(self) -> bool:
-        """Whether the set holds the samples' own distribution alone."""
-        if self.kind == "cvar":
-            return self.size == 1
-        fixed = self.size == 0 or not self.samples.shape[1]
-        return fixed and self.kind not in ("penalty", "custom")
-
-    @property
-    def transports(self) -> bool:
-        """Whether the adversary can move mass away from the samples."""
-        return self.kind in ("ball", "penalty") and not self.nominal
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +144,15 @@ class Problem:
 
     def where(self, point: Floats, time: int) -> str:
         """Return a state as text, with the time if that matters."""
-        return describe(self.coordinates, point) + f", t = {time}" * self.varies_in_time
+        state = describe(self.coordinates, point)
+        return f"{state}, t = {time}" if self.varies_in_time else state
+
+    def noise_at(self, time: int, point: Floats) -> Noise:
+        """Return the ambiguity set that applies at a time and state.
+
+        This is the one place that decides it. A model has one set, `noise`, for all of them.
+        """
+        return self.noise
 
     @property
     def has_robust_constraints(self) -> bool:
@@ -194,12 +162,9 @@ class Problem:
     @property
     def resolved_ambiguity(self) -> AmbiguitySet | None:
         """The ambiguity set, with a number in place of a parameter."""
-        sized = self.ambiguity is not None and self.ambiguity._size_name
-        return (
-            self.ambiguity._with(size=self.noise.size)
-            if self.ambiguity and sized
-            else self.ambiguity
-        )
+        if self.ambiguity is None or not self.ambiguity._size_name:
+            return self.ambiguity
+        return self.ambiguity._with(size=self.noise.size)
 
     def constants(self, time: int = 0) -> dict[sympy.Symbol, float]:
         """Return the values of the parameters and of the time."""
@@ -209,6 +174,14 @@ class Problem:
 def flatten(blocks: Iterable[Block]) -> tuple[sympy.Symbol, ...]:
     """Return the symbols of several blocks, in order."""
     return tuple(symbol for block in blocks for symbol in block.symbols)
+
+
+def regime_transition(chains: Iterable[Chain]) -> Floats:
+    """Return the transition matrix between regimes: the combinations of the Markov states."""
+    matrix: Floats = np.ones((1, 1))
+    for chain in chains:
+        matrix = np.kron(matrix, chain.transition)
+    return matrix
 
 
 def values_of(parameters: Iterable[Parameter]) -> dict[sympy.Symbol, float]:

@@ -1,4 +1,4 @@
-"""What every route returns: an `Answer` on flat arrays, and a `Report`."""
+"""What every route returns: an `Answer`, which works on flat arrays."""
 
 from __future__ import annotations
 
@@ -13,71 +13,9 @@ import sympy
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import DataError, SolveError
-from wdrc_dsl.language.problem import Noise, Problem, describe
-from wdrc_dsl.tables import Tabular
-
-
-@dataclass(frozen=True, repr=False)
-class Report(Tabular):
-    """How a solution was found, and how far to trust it.
-
-    Attributes
-    ----------
-    method, backend : str
-        The route taken.
-    converged : bool
-        False if the iteration stopped at its cap.
-    iterations : int
-        Bellman sweeps, or stages.
-    residuals : tuple of float
-        The largest change of the value in each iteration.
-    error_bound : float
-        A bound on the iteration error at the nodes. It leaves out the error of the grids.
-    outside_probability : float
-        The largest one-step probability of leaving the domain, nominal or worst-case.
-    seconds : float
-        Wall time.
-    inner_maximum : {"exact", "grid", "local"}
-        The worst case is over the whole support, exact over candidate points, or a local search.
-    infeasible_states : int
-        Nodes whose value is infinitely bad.
-    violation : float or None
-        Pyomo back end: the largest violation that the exchange method left.
-    spectral_radius, worst_case_spectral_radius : float or None
-        Riccati route: of the closed loop without and with the adversary.
-    penalty : float or None
-        Riccati route: the penalty used, which for a ball is the one that was chosen.
-    notes : tuple of str
-        Every approximation and warning that applies.
-    """
-
-    method: str
-    backend: str
-    converged: bool = True
-    iterations: int = 1
-    residuals: tuple[float, ...] = ()
-    error_bound: float = 0.0
-    outside_probability: float = 0.0
-    seconds: float = 0.0
-    inner_maximum: str = "exact"
-    infeasible_states: int = 0
-    violation: float | None = None
-    spectral_radius: float | None = None
-    worst_case_spectral_radius: float | None = None
-    penalty: float | None = None
-    notes: tuple[str, ...] = ()
-
-    def _rows(self) -> list[tuple[object, ...]]:
-        shown = {**vars(self), "infeasible_states": self.infeasible_states or None}
-        del shown["residuals"], shown["notes"]
-        return [
-            (name.replace("_", " "), f"{value:.3g}" if isinstance(value, float) else value)
-            for name, value in shown.items()
-            if value is not None
-        ]
-
-    def _notes(self) -> tuple[str, ...]:
-        return self.notes
+from wdrc_dsl.language.noise import Noise
+from wdrc_dsl.language.problem import Problem, describe
+from wdrc_dsl.routes.check import Check
 
 
 @dataclass(frozen=True)
@@ -138,8 +76,11 @@ class ExpressionPolicy:
         return stage_function(self.problem, self.expressions, stage)(points)
 
 
-class Answer(ABC):
-    """A solved problem. Stages count from 0, and a stationary answer ignores them."""
+class Strategy(ABC):
+    """A value function with its policy and its adversary.
+
+    Stages count from 0, and a stationary strategy ignores them.
+    """
 
     problem: Problem
 
@@ -170,8 +111,9 @@ class Answer(ABC):
         if stage == self.stage_count:
             raise DataError(f"stage {stage} is the end of the horizon, and has no control.")
         controls = self.controls(points, stage)
-        for point in points[np.isnan(controls).any(axis=1)]:
-            where = describe(self.problem.coordinates, point)
+        absent = np.isnan(controls).any(axis=1)
+        if absent.any():
+            where = describe(self.problem.coordinates, points[absent.argmax()])
             raise SolveError(f"no control keeps the constraints from {where}.")
         return controls
 
@@ -192,12 +134,55 @@ class Answer(ABC):
         """Return the options that reproduce this answer's discretisation."""
         return {}
 
+    def control_guess(self, points: Floats) -> Floats | None:
+        """Return first-stage controls that cost nothing to find, as the start of another solve."""
+        return None
+
+
+class Record(NamedTuple):
+    """An answer as data that a file can hold: numbers, text and arrays, and some expressions."""
+
+    route: str
+    fields: Mapping[str, Any]
+    expressions: Sequence[sympy.Expr] = ()
+
+
+def require_shape(array: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return an array of a record. The kernels trust sizes, so each one is checked."""
+    if array.shape != shape:
+        raise ValueError(f"an array has shape {array.shape}, not {shape}")
+    return array
+
+
+class Answer(Strategy):
+    """What a route returns: a strategy that can also be checked, displayed and saved."""
+
+    @abstractmethod
+    def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
+        """Estimate the error of a stage's value, at `points` or else everywhere."""
+
+    @abstractmethod
+    def display_axes(self) -> list[Floats]:
+        """Return, for each entry of `problem.x`, the increasing values at which to show it."""
+
+    @abstractmethod
+    def display_points(self) -> Floats:
+        """Return the points of a full table of the answer."""
+
+    @abstractmethod
+    def record(self, write_answer: Callable[[Answer], Any]) -> Record:
+        """Return what `Route.restore` needs. `write_answer` turns another answer into data."""
+
+    def critical_penalty(self) -> float:
+        """Return the penalty at or below which the adversary can make the cost infinite."""
+        return 0.0
+
 
 @dataclass(frozen=True)
 class ValueAtStage:
     """One stage of an answer, used as a value function."""
 
-    answer: Answer
+    answer: Strategy
     stage: int
 
 

@@ -8,10 +8,10 @@ from typing import Any
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Block, Problem, flatten
-from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions
+from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, Strategy
 
 
-class Borrowed(Answer):
+class Borrowed(Strategy):
     """An answer with its columns in the order of `problem`, and optionally held at one stage."""
 
     def __init__(self, answer: Answer, problem: Problem, held: int | None) -> None:
@@ -62,7 +62,7 @@ class Borrowed(Answer):
         return points[:, columns(ours.states + ours.chains, theirs.states + theirs.chains)]
 
 
-def borrow(answer: Answer, problem: Problem, held: int | None = None) -> Answer:
+def borrow(answer: Answer, problem: Problem, held: int | None = None) -> Strategy:
     """Return the answer in terms of another problem whose variables have the same names."""
     theirs = answer.problem
     for role in ("states", "chains"):

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from wdrc_dsl.errors import WdrcError
 from wdrc_dsl.language.problem import Block, Problem
-from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.plan import Plan
-from wdrc_dsl.routes.riccati.solve import BALL_NOTE
-from wdrc_dsl.routes.riccati.structure import all_obstacles
+from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.registry import choose
+from wdrc_dsl.routes.route import Route
+from wdrc_dsl.routes.task import make_task
 
 _MOST_OBSTACLES = 5
-_INNER = {
-    "exact": "exact over the whole ambiguity set",
-    "grid": "exact over those points, which approximate the support",
-    "local": "refined by the exchange method, to a local maximum",
-}
 
 
 class Explanation(str):
@@ -26,8 +20,10 @@ class Explanation(str):
     __repr__ = str.__str__
 
 
-def explain(problem: Problem, plan: Plan) -> Explanation:
+def explain(problem: Problem, options: Options) -> Explanation:
     """Return the route, the reasons for it, and the problem's size."""
+    route, passed_over = choose(make_task(problem, options))
+    description = route.describe()
     sense = "minimize" if problem.sign > 0 else "maximize"
     horizon = "infinite horizon" if problem.horizon is None else f"horizon {problem.horizon}"
     lines = [
@@ -36,40 +32,25 @@ def explain(problem: Problem, plan: Plan) -> Explanation:
         f"  controls: {_listed(problem.controls)}",
         f"  disturbances: {_listed(problem.disturbances)}",
         f"  ambiguity: {problem.resolved_ambiguity or 'none'}",
-        f"Route: {plan.options.method}, {plan.options.backend} back end",
+        f"Route: {description.method}, {description.backend} back end",
+        *(f"  {_why_not(other)}" for other in passed_over),
+        *(f"  {reason}" for reason in description.reasons),
     ]
-    reasons = list(plan.reasons)
-    if plan.obstacle:
-        obstacles = list(dict.fromkeys([*all_obstacles(problem), plan.obstacle]))
-        more = f"; and {len(obstacles) - _MOST_OBSTACLES} more" * (len(obstacles) > _MOST_OBSTACLES)
-        reasons.insert(0, f"Not linear-quadratic: {'; '.join(obstacles[:_MOST_OBSTACLES])}{more}.")
-    if isinstance(plan.form, Discretisation):
-        try:
-            sizes = ["Size:", *(f"  {line}" for line in _sizes(plan.form))]
-        except WdrcError as error:
-            sizes = ["Not ready to solve:", f"  {error}"]
-    else:
-        reasons += [BALL_NOTE] * (problem.noise.kind == "ball" and problem.noise.transports)
-        counts = len(problem.x), len(problem.u), len(problem.w)
-        sizes = ["Size:", "  states: {}, controls: {}, disturbances: {}".format(*counts)]
-    lines += [*(f"  {reason}" for reason in reasons), *sizes]
+    try:
+        lines += ["Size:", *(f"  {line}" for line in description.sizes)]
+    except WdrcError as error:
+        lines += ["Not ready to solve:", f"  {error}"]
     return Explanation("\n".join(lines))
 
 
+def _why_not(route: Route) -> str:
+    obstacles = route.all_obstacles()
+    shown = obstacles[:_MOST_OBSTACLES]
+    if len(obstacles) > len(shown):
+        shown.append(f"and {len(obstacles) - len(shown)} more")
+    return f"Not {route.requirement}: {'; '.join(shown)}."
+
+
 def _listed(blocks: Sequence[Block]) -> str:
-    return ", ".join(b.name + f" ({len(b.symbols)})" * bool(b.shape) for b in blocks) or "none"
-
-
-def _sizes(grid: Discretisation) -> Iterator[str]:
-    mesh, problem = grid.mesh, grid.problem
-    yield f"{mesh.size:,} state nodes" + f" ({' x '.join(map(str, mesh.shape))})" * (
-        len(mesh.shape) > 1
-    )
-    if grid.backend == "native":
-        if not all(symbol.is_integer for symbol in problem.u):
-            yield f"{math.prod(map(len, grid.scans)):,} controls scanned at each, then refined"
-        if any(symbol.is_integer for symbol in problem.u):
-            yield "every feasible value of the integer controls tried"
-        if problem.w:
-            yield f"{len(grid.candidates.points):,} disturbance points"
-            yield f"worst case {_INNER[grid.inner_maximum]}"
+    names = [f"{b.name} ({len(b.symbols)})" if b.shape else b.name for b in blocks]
+    return ", ".join(names) or "none"

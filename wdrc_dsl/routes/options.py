@@ -5,18 +5,15 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Value
 
-ITERATIONS = ("value_iteration", "policy_iteration", "modified_policy_iteration")
-METHODS = ("auto", "riccati", *ITERATIONS, "backward_induction")
 BACKENDS = ("auto", "native", "pyomo")
 OUTSIDE = ("clip", "extrapolate")
 
@@ -39,7 +36,6 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, given, known in (
-            ("method", self.method, METHODS),
             ("backend", self.backend, BACKENDS),
             ("outside", self.outside or "clip", OUTSIDE),
         ):
@@ -56,11 +52,6 @@ class Options:
                 positive_integer(self.sweeps, "sweeps")
         if self.solver is not None and self.backend == "native":
             raise ModelError("solver belongs to backend='pyomo'.")
-
-    def on_grid(self, problem: Problem) -> Options:
-        """Return the options with a method that never takes the Riccati route."""
-        finite = problem.horizon is not None
-        return replace(self, method="backward_induction" if finite else "policy_iteration")
 
 
 def positive_integer(value: Any, name: str) -> int:

@@ -12,7 +12,6 @@ from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
 from wdrc_dsl.language.ambiguity import Transport, WassersteinBall
 from wdrc_dsl.model import Model
 from wdrc_dsl.routes.options import positive_integer
-from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.studies.results import Calibration
 from wdrc_dsl.studies.trials import Experiment, Trial
 
@@ -113,15 +112,13 @@ def default_sizes(experiment: Experiment, count: int) -> Floats:
     """Return candidates around the size at which sampling error and caution balance."""
     problem, noise, ambiguity = experiment.problem, experiment.problem.noise, experiment.ambiguity
     if not isinstance(ambiguity, Transport):
-        shares = np.append(0, _STEPS / 2 / count**0.5)
-        sizes = {"kl": 2 * shares**2, "total_variation": shares, "cvar": 1 / (1 + 2 * shares)}
-        return sizes[noise.kind]
+        return noise.sizes_allowing(np.append(0, _STEPS / 2 / count**0.5))
     some = noise.rows[:: 1 + len(noise.rows) // 500]
     gaps = distances(some[:, None], some, noise.metric, problem.parameter_values)
     spread = float(np.sqrt(np.mean(gaps**2) / 2))
     if not spread > 0:
         raise DataError("the samples are all equal, so they suggest no candidates. Give some.")
-    if noise.kind == "ball":
+    if noise.budget is not None:
         return np.append(0, _rounded(spread / count**0.5 * _STEPS))
     # A penalty is a ball's multiplier, so take that at a typical radius.
     ball = WassersteinBall(
@@ -129,7 +126,7 @@ def default_sizes(experiment: Experiment, count: int) -> Floats:
     )
     answer, point = experiment.solve(ball).answer, experiment.point[None]
     price = answer.worst_case(point, answer.feasible_controls(point, 0), 0).multipliers[0] or 1.0
-    floor = answer.critical_penalty if isinstance(answer, RiccatiAnswer) else 0.0
+    floor = answer.critical_penalty()
     return floor + _rounded((price - floor) * _STEPS**1.5)
 
 

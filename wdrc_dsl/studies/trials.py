@@ -23,7 +23,8 @@ from wdrc_dsl.model import Model
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import ValueAtStage
 from wdrc_dsl.routes.options import Options
-from wdrc_dsl.routes.run import Result, run
+from wdrc_dsl.routes.route import Result
+from wdrc_dsl.routes.run import run
 
 _CONFIDENCE_Z = 1.959964  # 95%
 

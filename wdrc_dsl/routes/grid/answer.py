@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
-import itertools
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, largest
-from wdrc_dsl.compiler.functions import stage_function
-from wdrc_dsl.routes.answer import Answer, Distributions, Policy
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.answer import (
+    Answer,
+    Distributions,
+    ExpressionPolicy,
+    Policy,
+    Record,
+    require_shape,
+)
+from wdrc_dsl.routes.borrowed import Borrowed
+from wdrc_dsl.routes.check import Check
+from wdrc_dsl.routes.grid.backends import make_step
+from wdrc_dsl.routes.grid.check import estimate_error
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Future
-
-StepFactory = Callable[[Discretisation], BellmanStep]
+from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost, as_cost_to_go, cost_of_stage
+from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.requests import read_grid
+from wdrc_dsl.routes.stage.step import BellmanStep, Effort
 
 _QUERY_CHUNK = 50_000
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """One stage at the nodes: costs to go, controls, and the future they were chosen against."""
-
-    time: int
-    values: Floats
-    controls: Floats
-    future: Future
+#: Between nodes the controls are optimal to this share of the largest cost, or of `_LARGE_COST`.
+_QUERY_ACCURACY = 1e-11
+_LARGE_COST = 1e3
 
 
 class GridAnswer(Answer):
@@ -38,18 +42,13 @@ class GridAnswer(Answer):
     """
 
     def __init__(
-        self,
-        grid: Discretisation,
-        tables: tuple[Table, ...],
-        make_step: StepFactory,
-        policy: Policy | None = None,
+        self, grid: Discretisation, tables: tuple[StageTable, ...], policy: Policy | None = None
     ) -> None:
         self.problem, self.grid, self.tables, self.policy = grid.problem, grid, tables, policy
-        self._make_step = make_step
         self._steps = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GridAnswer, (self.grid, self.tables, self._make_step, self.policy)
+        return GridAnswer, (self.grid, self.tables, self.policy)
 
     @property
     def stage_count(self) -> int | None:
@@ -59,60 +58,113 @@ class GridAnswer(Answer):
     def box(self) -> Floats:
         return self.grid.mesh.box
 
-    def table(self, stage: int) -> Table:
-        """Return the table of a stage."""
-        return self.tables[0 if self.stage_count is None else stage]
-
     def time(self, stage: int) -> int:
         return self.tables[0].time + stage
 
     def values(self, points: Floats, stage: int) -> Floats:
-        last = self.tables[-1]
-        if stage == self.stage_count and not isinstance(last.future, np.ndarray):
-            return stage_function(self.problem, [last.future], last.time + 1)(points)[:, 0]
-        costs = last.future if stage == self.stage_count else self.table(stage).values
-        return self.problem.sign * self.grid.mesh.interpolate(costs, points) + 0.0
+        cost = cost_of_stage(self.problem, self.tables, stage)
+        return self.problem.sign * cost.at(points) + 0.0  # adding zero turns -0.0 into 0.0
 
     def controls(self, points: Floats, stage: int) -> Floats:
-        table, mesh = self.table(stage), self.grid.mesh
+        table, mesh = self._table(stage), self.grid.mesh
         if self.policy is not None:
             return self.policy.controls(points, table.time)
         nodes = mesh.nearest(points)
-        controls, values = table.controls[nodes], table.values[nodes]
+        controls, costs = table.controls[nodes], table.cost.costs[nodes]
         between = np.flatnonzero((points != mesh.points[nodes]).any(axis=1))
-        effort = Effort(1e-11 * min(largest(table.values), 1e3))
+        effort = Effort(_QUERY_ACCURACY * min(largest(table.cost.costs), _LARGE_COST))
         for start in range(0, len(between), _QUERY_CHUNK):
             rows = between[start : start + _QUERY_CHUNK]
             sweep = self._step.bellman_operator(
-                points[rows], table.future, table.time, controls[rows], effort
+                points[rows], table.cost_to_go, table.time, controls[rows], effort
             )
-            controls[rows], values[rows] = sweep.controls, sweep.values
+            controls[rows], costs[rows] = sweep.controls, sweep.values
         if self.problem.has_robust_constraints:
-            controls[np.isinf(values)] = np.nan
+            controls[np.isinf(costs)] = np.nan
         return controls
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
-        table = self.table(stage)
-        return self._step.policy_operator(
-            points, table.future, table.time, controls, Effort(0.0)
-        ).worst
+        table = self._table(stage)
+        sweep = self._step.policy_operator(
+            points, table.cost_to_go, table.time, controls, Effort(0.0)
+        )
+        return sweep.worst
+
+    def control_guess(self, points: Floats) -> Floats:
+        return self.tables[0].controls[self.grid.mesh.nearest(points)]
 
     def settings(self) -> Mapping[str, Any]:
-        axes, nodes = iter(self.grid.mesh.axes), {}
-        for state in self.problem.states:
-            own = [
-                _request(axis, state.integer) for axis in itertools.islice(axes, len(state.symbols))
-            ]
-            nodes[state.name] = own if state.shape else own[0]
-        return {"grid": {**self.grid.grid, **nodes}, "outside": self.grid.outside}
+        return {"grid": self.grid.grid_option(), "outside": self.grid.outside}
+
+    def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
+        return estimate_error(self.grid, self.tables, self.policy, stage, points, iteration_error)
+
+    def display_axes(self) -> list[Floats]:
+        return list(self.grid.mesh.axes)
+
+    def display_points(self) -> Floats:
+        return self.grid.mesh.points
+
+    def record(self, write_answer: Callable[[Answer], Any]) -> Record:
+        """The expressions are those of a given policy, then the final value if it is one."""
+        policy, final = self.policy, self.tables[-1].cost_to_go
+        expressions = []
+        source: Any = None
+        if isinstance(policy, ExpressionPolicy):
+            expressions, source = list(policy.expressions), "expressions"
+        elif isinstance(policy, Borrowed):
+            source = {"answer": write_answer(policy.answer), "held_stage": policy.held}
+        elif isinstance(policy, Answer):
+            source = {"answer": write_answer(policy), "held_stage": None}
+        if isinstance(final, ExpressionCost):
+            expressions.append(final.value)
+        fields = {
+            "grid": list(self.grid.grid_option().items()),
+            "backend": self.grid.backend,
+            "outside": self.grid.outside,
+            "first_time": self.time(0),
+            "values": np.array([table.cost.costs for table in self.tables]),
+            "controls": np.array([table.controls for table in self.tables]),
+            "future": final.costs if isinstance(final, TabulatedCost) else None,
+            "policy": source,
+        }
+        return Record("grid", fields, expressions)
+
+    @classmethod
+    def restore(
+        cls, problem: Problem, record: Record, read_answer: Callable[[Any], Answer]
+    ) -> GridAnswer:
+        """Return the answer of a record."""
+        fields = record.fields
+        checked = Options(backend=fields["backend"], outside=fields["outside"])
+        requests = read_grid(problem, dict(fields["grid"]))
+        # A solver's name could start a program, so a file never supplies one.
+        grid = Discretisation(problem, requests, checked.backend, None, checked.outside)
+        mesh, count, first = grid.mesh, len(fields["values"]), int(fields["first_time"])
+        if not count:
+            raise ValueError("there is no stage")
+        values = require_shape(fields["values"], (count, mesh.size))
+        controls = require_shape(fields["controls"], (count, mesh.size, len(problem.u)))
+        costs = [TabulatedCost(mesh, row) for row in values]
+        final: CostToGo
+        if fields["future"] is None:
+            final = as_cost_to_go(problem, mesh, record.expressions[-1], first + count)
+        else:
+            final = TabulatedCost(mesh, require_shape(fields["future"], (mesh.size,)))
+        tables = map(StageTable, range(first, first + count), costs, controls, [*costs[1:], final])
+        policy = fields["policy"]
+        if policy == "expressions":
+            policy = ExpressionPolicy(problem, tuple(record.expressions[: len(problem.u)]))
+        elif policy is not None:
+            policy = Borrowed(read_answer(policy["answer"]), problem, policy["held_stage"])
+        return cls(grid, tuple(tables), policy)
+
+    def _table(self, stage: int) -> StageTable:
+        return self.tables[0 if self.stage_count is None else stage]
 
     @property
     def _step(self) -> BellmanStep:
+        """This thread's own Bellman step, for queries."""
         if not hasattr(self._steps, "step"):
-            self._steps.step = self._make_step(self.grid)
+            self._steps.step = make_step(self.grid)
         return self._steps.step
-
-
-def _request(nodes: Floats, integer: bool) -> Floats | int | None:
-    """Return the entry of `grid` that gives these nodes; two in an array would mean a range."""
-    return nodes if len(nodes) > 2 - integer else len(nodes) if len(nodes) == 2 else None

@@ -6,8 +6,8 @@ from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.step import BellmanStep
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.stage.step import BellmanStep
 
 _MANY_CONTROLS = 4
 _MOST_NATIVE_CONTROLS = 6
@@ -44,15 +44,15 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
     return backend, why
 
 
-def make_step(grid: Discretisation) -> BellmanStep:
+def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
     """Return the Bellman step of the grid's back end, importing no more than it needs."""
     if grid.backend == "pyomo":
         from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
 
-        return PyomoStep(grid)
+        return PyomoStep(grid.program, grid.solver, neighbours)
     from wdrc_dsl.routes.grid.native.step import NativeStep
 
-    return NativeStep(grid)
+    return NativeStep(grid.program, neighbours)
 
 
 def against_pyomo(problem: Problem) -> str | None:

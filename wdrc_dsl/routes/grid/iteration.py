@@ -8,7 +8,6 @@ bound, and differ only in how they move v between sweeps.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +15,11 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.progress import Progress
+from wdrc_dsl.routes.grid.operators import Operators
 from wdrc_dsl.routes.grid.schemes import Move, PolicyIteration, Sweeps, distance
-from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Start, Sweep
+from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.options import Options
-
-#: One application of the operator: from values to a sweep.
-Operator = Callable[[Floats, Start, Effort], Sweep]
+from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 _ROUNDING = 1e-13
 _SEARCH_SHARE = 0.02  # of the error budget, for the search over controls
@@ -38,17 +36,20 @@ class Outcome:
 
 
 def iterate(
-    operator: Operator,
-    step: BellmanStep,
+    operators: Operators,
     values: Floats,
     start: Floats | None,
     options: Options,
     progress: Progress,
 ) -> Outcome:
     """Find the operator's fixed point from `values`, with the controls `start` as a hint."""
-    grid, discount = step.grid, step.grid.problem.discount
-    scheme = (PolicyIteration if options.method == "policy_iteration" else Sweeps)(step, options)
-    searched = not all(symbol.is_integer for symbol in grid.problem.u) or grid.candidates.exchange
+    grid, discount = operators.grid, operators.grid.problem.discount
+    scheme = (PolicyIteration if options.method == "policy_iteration" else Sweeps)(
+        operators, options
+    )
+    searched = (
+        not all(symbol.is_integer for symbol in grid.problem.u) or grid.program.candidates.exchange
+    )
     # Policy iteration ends exactly on a discrete model, for an iteration more at most.
     exact = isinstance(scheme, PolicyIteration) and not searched and grid.mesh.integer.all()
     tol, residuals = min(options.tol, 1e-10) if exact else options.tol, list[float]()
@@ -56,7 +57,7 @@ def iterate(
     for left in reversed(range(options.max_iterations or scheme.cap)):
         # Only a full sweep gives an error bound, so the last one allowed is full.
         effort = move.effort if left or not move.effort.rough else Effort(0.0)
-        sweep = operator(move.values, move.start, effort)
+        sweep = operators.apply(TabulatedCost(grid.mesh, move.values), 0, move.start, effort)
         residuals.append(distance(sweep.values, move.values))
         needed = _needed(tol, discount, sweep.values)
         error = discount * residuals[-1] + (effort.accuracy if searched else 0.0)

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import sympy
 
 from wdrc_dsl.arrays import Bools, Floats, Ints, product
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.problem import Chain, Problem, integer_mask
-from wdrc_dsl.routes.grid.specification import Request, require_memory, unbounded
+from wdrc_dsl.language.problem import Chain, Problem, integer_mask, regime_transition
+from wdrc_dsl.memory import require_memory
+from wdrc_dsl.routes.stage.requests import Requests, state_box, unbounded
 
-#: Nodes along each continuous axis, by the number of such axes; `True` where a step is dear.
+#: Nodes along each continuous axis, by the number of such axes; `True` where a step is slow.
 _DEFAULT_NODES = {False: (201, 51, 21, 11, 7, 5), True: (51, 13, 7, 5, 4, 3)}
 _ON_NODE = 1e-9
 
@@ -73,10 +71,7 @@ class Mesh:
     @cached_property
     def transition(self) -> Floats:
         """The transition matrix between regimes."""
-        matrix: Any = np.ones((1, 1))
-        for chain in self.chains:
-            matrix = np.kron(matrix, chain.transition)
-        return matrix
+        return regime_transition(self.chains)
 
     def regime(self, points: Floats) -> Ints:
         """Return the index of each point's combination of Markov states."""
@@ -140,22 +135,18 @@ class Mesh:
         return cell, place - cell
 
 
-def build_mesh(
-    problem: Problem, requests: Mapping[sympy.Symbol, Request], extrapolate: bool, dear: bool
-) -> Mesh:
-    """Return the mesh that the requests ask for, with fewer default nodes if steps are `dear`."""
+def build_mesh(problem: Problem, requests: Requests, extrapolate: bool, slow: bool) -> Mesh:
+    """Return the mesh that the requests ask for, with fewer default nodes if steps are `slow`."""
     integer = integer_mask(problem.states)
-    defaults = _DEFAULT_NODES[dear]
+    defaults = _DEFAULT_NODES[slow]
     default = defaults[min(int((~integer).sum()), len(defaults)) - 1]
     owners = [state for state in problem.states for _ in state.symbols]
     spans = []
-    for symbol, owner, ends in zip(problem.x, owners, problem.domain.T, strict=True):
-        request = requests[symbol]
-        low, high = request[[0, -1]] if isinstance(request, np.ndarray) else ends
+    box = state_box(problem, requests)
+    for symbol, owner, (low, high) in zip(problem.x, owners, box.T, strict=True):
         if not np.isfinite([low, high]).all():
             raise unbounded(owner, "domain")
-        count = request if isinstance(request, int) else None
-        count = len(request) if isinstance(request, np.ndarray) and len(request) > 2 else count
+        count = requests[symbol].count
         if owner.integer and count not in (None, high - low + 1):
             raise ModelError(
                 f"the integer state '{symbol}' has a node at each of its {high - low + 1:.0f} "
@@ -163,9 +154,9 @@ def build_mesh(
             )
         spans.append((low, high, int(high - low + 1) if owner.integer else count or default))
     _require_room(problem, [count for *_, count in spans])
+    given = [requests[symbol].nodes for symbol in problem.x]
     axes = [
-        nodes if isinstance(nodes, np.ndarray) and len(nodes) > 2 else _even(*span)
-        for nodes, span in zip(map(requests.get, problem.x), spans, strict=True)
+        _even(*span) if nodes is None else nodes for nodes, span in zip(given, spans, strict=True)
     ]
     return Mesh(tuple(axes), integer, problem.chains, extrapolate)
 

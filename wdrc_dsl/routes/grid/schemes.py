@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, largest
-from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Start, Sweep
+from wdrc_dsl.routes.grid.operators import Operators
 from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.options import Options, positive_integer
+from wdrc_dsl.routes.stage.step import Effort, Start, Sweep
 
 _DEFAULT_SWEEPS = 20
 
@@ -28,8 +29,9 @@ class Move(NamedTuple):
 class Sweeps:
     """Value iteration, and modified policy iteration: apply each policy's operator a few times."""
 
-    def __init__(self, step: BellmanStep, options: Options) -> None:
-        self._step, self._mesh, self._discount = step, step.grid.mesh, step.grid.problem.discount
+    def __init__(self, operators: Operators, options: Options) -> None:
+        self._operators, self._mesh = operators, operators.grid.mesh
+        self._discount = operators.grid.problem.discount
         self._orders = _orders(options)
 
     @property
@@ -45,7 +47,7 @@ class Sweeps:
         """Return the next move, given the values `before` a sweep and value iteration's move."""
         values, start, effort = plain
         for _ in range(next(self._orders) - 1):
-            start = self._step.policy_operator(self._mesh.points, values, 0, start, effort)
+            start = self._operators.keep_controls(values, start, effort)
             values, effort = start.values, effort._replace(provisional=True)
         return Move(values, start, effort)
 
@@ -53,9 +55,9 @@ class Sweeps:
 class PolicyIteration(Sweeps):
     """Evaluate each policy against its own best adversary, as exactly as the next step needs."""
 
-    def __init__(self, step: BellmanStep, options: Options) -> None:
-        super().__init__(step, options)
-        self._transitions = Transitions(step.grid)
+    def __init__(self, operators: Operators, options: Options) -> None:
+        super().__init__(operators, options)
+        self._transitions = Transitions(operators.grid)
         self._least = self._last = math.inf
         self._looseness = 0.1
         self._retreat: Move | None = None
@@ -102,11 +104,9 @@ class PolicyIteration(Sweeps):
         residual = math.inf
         for _ in range(50):
             values = self._transitions.evaluate_chain(values, sweep, tolerance)
-            if self._step.grid.problem.noise.nominal:
+            if self._operators.grid.program.noise.nominal:
                 return values, sweep
-            sweep = self._step.policy_operator(
-                self._mesh.points, values, 0, sweep, Effort(1e-2 * tolerance)
-            )
+            sweep = self._operators.keep_controls(values, sweep, Effort(1e-2 * tolerance))
             last, residual = residual, distance(sweep.values, values)
             if residual <= tolerance or (self._mesh.extrapolate and residual >= last):
                 break

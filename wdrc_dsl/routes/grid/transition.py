@@ -14,8 +14,8 @@ from wdrc_dsl.compiler.functions import Function, stage_function
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.linear import solve_discounted
-from wdrc_dsl.routes.grid.step import Sweep
 from wdrc_dsl.routes.grid.threads import run_in_turns
+from wdrc_dsl.routes.stage.step import Sweep
 
 _CHUNK = 30_000  # next states held at once
 _LARGEST_DENSE = 96  # beyond this BLAS may use threads, and round differently with their number
@@ -30,7 +30,7 @@ class Transitions:
 
     def outside_probability(self, sweep: Sweep) -> float:
         """Return the largest chance of leaving the mesh, under the samples or the worst case."""
-        mesh, noise = self._grid.mesh, self._grid.problem.noise
+        mesh, noise = self._grid.mesh, self._grid.program.noise
 
         def chance(rows: slice, states: Floats, weights: Floats) -> float:
             return float((weights * mesh.outside(states)).sum(axis=1).max())

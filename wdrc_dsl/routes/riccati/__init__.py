@@ -1,1 +1,5 @@
 """Linear-quadratic problems in closed form."""
+
+from wdrc_dsl.routes.riccati.route import RiccatiRoute
+
+__all__ = ["RiccatiRoute"]

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import sympy
 
-from wdrc_dsl.arrays import Floats
-from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions
+from wdrc_dsl.arrays import Floats, product
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, Record, require_shape
+from wdrc_dsl.routes.check import Check
 from wdrc_dsl.routes.riccati.game import Saddle
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
-from wdrc_dsl.routes.riccati.structure import LinearQuadratic
+from wdrc_dsl.routes.riccati.structure import LinearQuadratic, read_structure
+
+_DISPLAYED_NODES = 41
 
 
 class RiccatiAnswer(Answer):
@@ -20,9 +27,11 @@ class RiccatiAnswer(Answer):
     def __init__(self, form: LinearQuadratic, saddles: tuple[Saddle, ...], penalty: float) -> None:
         self.problem, self.form, self.saddles, self.penalty = form.problem, form, saddles, penalty
 
-    @cached_property
     def critical_penalty(self) -> float:
-        """The penalty at or below which the adversary can make the cost infinite."""
+        return self._critical_penalty
+
+    @cached_property
+    def _critical_penalty(self) -> float:
         return PenalisedProblem(self.form).critical()
 
     @property
@@ -70,6 +79,49 @@ class RiccatiAnswer(Answer):
             return np.column_stack([z @ matrices.dynamics.T, term])
 
         return follow
+
+    def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
+        return Check({}, None, ("The solution is in closed form.",))
+
+    def display_axes(self) -> list[Floats]:
+        """Span the domain, with (-1, 1) or a width of 2 in place of its open sides."""
+        low, high = self.problem.domain
+        low = np.where(np.isfinite(low), low, np.minimum(-1, high - 2))
+        high = np.where(np.isfinite(high), high, np.maximum(1, low + 2))
+        return [np.linspace(*ends, _DISPLAYED_NODES) for ends in zip(low, high, strict=True)]
+
+    def display_points(self) -> Floats:
+        """Return a full grid of one or two states, and beyond that its diagonal."""
+        axes = self.display_axes()
+        return product(axes) if len(axes) <= 2 else np.column_stack(axes)
+
+    def record(self, write_answer: Callable[[Answer], Any]) -> Record:
+        fields = {
+            "first_time": self.time(0),
+            "saddles": [list(saddle) for saddle in self.saddles],
+            "last": self.form.last,
+            "penalty": self.penalty,
+            "fixed_policy": self.form.gains is not None,
+        }
+        return Record("riccati", fields)
+
+    @classmethod
+    def restore(cls, problem: Problem, record: Record) -> RiccatiAnswer:
+        """Return the answer of a record."""
+        fields = record.fields
+        n, m, d = len(problem.x), len(problem.u), len(problem.w)
+        shapes = (n + 1, n + 1), (m, n + 1), (d, n + m + d + 1)
+        saddles = [Saddle(*map(require_shape, parts, shapes)) for parts in fields["saddles"]]
+        if not saddles:
+            raise ValueError("there is no stage")
+        last, times, gains = None, None, None
+        if fields["last"] is not None:
+            last, first = require_shape(fields["last"], shapes[0]), int(fields["first_time"])
+            times = range(first, first + len(saddles))
+        if fields["fixed_policy"]:
+            gains = tuple(saddle.gain for saddle in saddles)
+        form = replace(read_structure(problem, times, None, sympy.S.Zero), last=last, gains=gains)
+        return cls(form, tuple(saddles), float(fields["penalty"]))
 
     def _saddle(self, stage: int) -> Saddle:
         return self.saddles[0 if self.stage_count is None else stage]

@@ -32,7 +32,7 @@ class PenalisedProblem:
     def solve(self, penalty: float) -> tuple[Saddle, ...]:
         """Return each stage's saddle point. For a ball, values include the radius's price."""
         noise, game = self._form.problem.noise, replace(self._game, penalty=penalty)
-        price = penalty * noise.size**2 if noise.kind == "ball" and penalty < np.inf else 0.0
+        price = noise.budget_value(penalty) if penalty < np.inf else 0.0
         saddles: list[Saddle] = []
         if self._stationary is not None:
             saddles.append(self._stationary.solve(penalty))

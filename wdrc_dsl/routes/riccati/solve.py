@@ -10,7 +10,7 @@ import sympy
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
-from wdrc_dsl.routes.answer import Report
+from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.routes.riccati.game import Inadmissible, Unbounded, closed_loop, spectral_radius
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
@@ -31,7 +31,7 @@ def solve_riccati(
     """Return the answer, its report, and what to warn about."""
     problem, noise, family = form.problem, form.problem.noise, PenalisedProblem(form)
     penalty = noise.size if noise.transports else np.inf
-    ball = noise.transports and noise.kind == "ball"
+    ball = noise.spends_budget
     try:
         if ball:
             penalty = family.tightest(np.zeros(len(problem.x)) if at is None else at)

@@ -11,8 +11,9 @@ import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.quadratic import DegreeError, Polynomials
-from wdrc_dsl.language.problem import Distance, Problem
-from wdrc_dsl.routes.answer import Answer, ExpressionPolicy, Policy, Value, ValueAtStage
+from wdrc_dsl.language.noise import Distance
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Strategy, Value, ValueAtStage
 
 _LONGEST_TERM = 120
 
@@ -158,7 +159,7 @@ def _gain(problem: Problem, policy: Policy, time: int) -> Floats:
         reader = Polynomials(problem.x, problem.constants(time))
         rows = [_read(reader, e, u) for u, e in zip(problem.u, policy.expressions, strict=True)]
         return np.reshape(rows, (len(rows), len(problem.x) + 1))
-    form = policy.closed_form(time) if isinstance(policy, Answer) else None
+    form = policy.closed_form(time) if isinstance(policy, Strategy) else None
     if form is None:
         raise Obstacle("the given policy is a table on a grid")
     return form.gain

@@ -11,31 +11,43 @@ import scipy
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.problem import Distance, Noise, integer_mask
-from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.language.noise import (
+    BallNoise,
+    CustomNoise,
+    CVaRNoise,
+    Distance,
+    KLNoise,
+    PenaltyNoise,
+    TotalVariationNoise,
+)
+from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.native.kernels import workspace as ws
 from wdrc_dsl.routes.grid.native.program import Fields
 from wdrc_dsl.routes.grid.native.runtime import link
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
-from wdrc_dsl.routes.grid.step import Future
+from wdrc_dsl.routes.grid.table import TabulatedCost
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo
+from wdrc_dsl.routes.stage.program import StageProgram
 
 _MEMO_ROWS = 4096  # a power of two
 _ADVERSARIES = {
-    "ball": ws.BALL,
-    "penalty": ws.PENALTY,
-    "kl": ws.KL,
-    "total_variation": ws.TOTAL_VARIATION,
-    "cvar": ws.CVAR,
-    "custom": ws.CUSTOM,
+    BallNoise: ws.BALL,
+    PenaltyNoise: ws.PENALTY,
+    KLNoise: ws.KL,
+    TotalVariationNoise: ws.TOTAL_VARIATION,
+    CVaRNoise: ws.CVAR,
+    CustomNoise: ws.CUSTOM,
 }
+_NO_AXES = Mesh((), np.zeros(0, dtype=bool), (), extrapolate=False)
 _METRICS = {"euclidean": ws.EUCLIDEAN, "manhattan": ws.MANHATTAN, "chebyshev": ws.CHEBYSHEV}
 
 
-def mesh_fields(mesh: Mesh, interpolating: bool) -> Fields:
-    """Return the axes of the table, or none if the future is an expression in the tape."""
+def mesh_fields(cost_to_go: CostToGo) -> Fields:
+    """Return the axes of the table, or none if the cost to go is an expression in the tape."""
+    mesh = cost_to_go.mesh if isinstance(cost_to_go, TabulatedCost) else _NO_AXES
     axes, spacing, corners, start = [], [], [0], 0
-    for axis, nodes in enumerate(mesh.axes if interpolating else ()):
+    for axis, nodes in enumerate(mesh.axes):
         step, stride, blended = mesh.steps[axis], mesh.strides[axis], mesh.blended[axis]
         axes.append([len(nodes), stride, -1 if step else start, mesh.integer[axis], blended])
         spacing.append([nodes[0], 1 / step if step else 0])
@@ -50,11 +62,11 @@ def mesh_fields(mesh: Mesh, interpolating: bool) -> Fields:
     }
 
 
-def table_fields(mesh: Mesh, discount: float, future: Future) -> Fields:
+def table_fields(discount: float, cost_to_go: CostToGo) -> Fields:
     """Return the discounted table, with infinity replaced by a graded large number."""
-    if not isinstance(future, np.ndarray):
-        return {"table": np.zeros(mesh.regimes), "has_infinite": 0}
-    table = mesh.expected(future)
+    if not isinstance(cost_to_go, TabulatedCost):
+        return {"table": np.zeros(1), "has_infinite": 0}
+    mesh, table = cost_to_go.mesh, cost_to_go.expected
     infinite = np.isinf(table)
     table = discount * np.where(infinite, 0.0, table)
     if discount and infinite.any():
@@ -63,17 +75,17 @@ def table_fields(mesh: Mesh, discount: float, future: Future) -> Fields:
     return {"table": table, "has_infinite": int(infinite.any())}
 
 
-def adversary_fields(grid: Discretisation, callbacks: Callbacks) -> Fields:
+def adversary_fields(program: StageProgram, callbacks: Callbacks) -> Fields:
     """Return the ambiguity set and its candidate points."""
-    problem, noise, candidates = grid.problem, grid.problem.noise, grid.candidates
+    problem, noise, candidates = program.problem, program.noise, program.candidates
     shared, count = len(candidates.points), len(noise.weights)
     sorted_line = not noise.transports or candidates.on_line
     lists, costs = (
         (np.zeros((0, 0), np.int64), np.zeros((0, 0))) if sorted_line else candidates.lists
     )
     fields = {
-        "adversary": ws.NOMINAL if noise.nominal else _ADVERSARIES[noise.kind],
-        "size": noise.size**noise.p if noise.kind == "ball" else noise.size,
+        "adversary": ws.NOMINAL if noise.nominal else _ADVERSARIES[type(noise)],
+        "size": noise.size if noise.budget is None else noise.budget,
         "p": noise.p,
         "weights": noise.weights.copy(),
         "home": candidates.home,
@@ -96,9 +108,9 @@ def adversary_fields(grid: Discretisation, callbacks: Callbacks) -> Fields:
     return fields
 
 
-def search_fields(grid: Discretisation, rough: bool) -> Fields:
+def search_fields(program: StageProgram, rough: bool) -> Fields:
     """Return the scan of the controls, or a part of it that will do for a rough sweep."""
-    scans = [grid.scans[j] for j in grid.order]
+    scans = [program.scans[j] for j in program.order]
     if rough:
         picks = [np.linspace(0, len(scan) - 1, math.ceil(len(scan) ** 0.62)) for scan in scans]
         scans = [scan[np.rint(pick).astype(int)] for scan, pick in zip(scans, picks, strict=True)]
@@ -107,15 +119,15 @@ def search_fields(grid: Discretisation, rough: bool) -> Fields:
         row[: len(scan)] = scan
     return {
         "rough": int(rough),
-        "integers": int(integer_mask(grid.problem.controls).sum()),
+        "integers": int(integer_mask(program.problem.controls).sum()),
         "scan_counts": np.array([len(scan) for scan in scans], dtype=np.int64),
         "scan_nodes": nodes,
     }
 
 
-def new_workspace(grid: Discretisation, fields: Fields, callbacks: Callbacks) -> ws.Workspace:
+def new_workspace(program: StageProgram, fields: Fields, callbacks: Callbacks) -> ws.Workspace:
     """Return a workspace with scratch arrays of its own."""
-    noise, points = grid.problem.noise, grid.candidates.points
+    noise, points = program.noise, program.candidates.points
     count, size = noise.samples.shape
     controls, atoms = len(fields["scan_counts"]), 0 if noise.nominal else count + 1
     columns = fields["width"] + count + 1 + 2 * (size + ws.LADDER) + 1
@@ -133,7 +145,7 @@ def new_workspace(grid: Discretisation, fields: Fields, callbacks: Callbacks) ->
         "path": (5, size),
         "unit": controls,
         "tops": controls + 1,
-        "scan": math.prod(map(len, grid.scans)),
+        "scan": math.prod(map(len, program.scans)),
         "line_points": (controls, 5),
         "line_values": (controls, 5),
         "line_state": (controls, 4),
@@ -148,15 +160,14 @@ def new_workspace(grid: Discretisation, fields: Fields, callbacks: Callbacks) ->
     own |= {name: np.zeros(shape) for name, shape in floats.items()}  # type: ignore[call-overload]
     own |= {name: fields[name].copy() for name in ("scalars", "metric_scalars")}
     own |= {"rows": rows, "callback": 0, "links": ()}
-    if noise.reweight is not None:
+    if isinstance(noise, CustomNoise):
         reweight = _reweighter(noise, own["loss"][:count], own["plan_weights"][:count])
         own["callback"] = callbacks.address(reweight, 0)
     return link(ws.Workspace(**fields | own))
 
 
-def _reweighter(noise: Noise, losses: Floats, out: Floats) -> Callable[[], float]:
+def _reweighter(noise: CustomNoise, losses: Floats, out: Floats) -> Callable[[], float]:
     def reweight() -> float:
-        assert noise.reweight is not None
         weights = np.asarray(noise.reweight(losses.copy(), noise.weights), dtype=float)
         if weights.shape != out.shape or not (
             weights.min() > -1e-9 < 1e-6 - abs(weights.sum() - 1)

@@ -10,26 +10,28 @@ import sympy
 
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.functions import stage_lowering
-from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
-from wdrc_dsl.routes.grid.step import Future, lower_future
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.program import StageProgram
 
 Fields = dict[str, Any]
 
 
-def program_fields(grid: Discretisation, future: Future, time: int, callbacks: Callbacks) -> Fields:
+def program_fields(
+    program: StageProgram, cost_to_go: CostToGo, time: int, callbacks: Callbacks
+) -> Fields:
     """Return the tape of one stage. Models that differ in samples or radius alone share it."""
-    if not isinstance(future, np.ndarray):
-        return _written(grid, future, time, callbacks)
-    problem, constants = grid.problem, grid.problem.constants(time)
+    if isinstance(cost_to_go, ExpressionCost):
+        return _written(program, cost_to_go, time, callbacks)
+    problem, constants = program.problem, program.problem.constants(time)
     numbers = tuple(constants.get(symbol) for symbol in problem.stage_symbols)
-    ranges = grid.candidates.support.tobytes(), grid.control_ranges.tobytes()
+    ranges = program.candidates.support.tobytes(), program.control_ranges.tobytes()
     inputs = problem.coordinates, problem.u, problem.w
     kinds = tuple(constraint.equality for constraint in problem.constraints)
     kept = _shelf((problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds))
     if kept:
         return kept
-    fields = _written(grid, future, time, callbacks)
+    fields = _written(program, cost_to_go, time, callbacks)
     codes = (fields[name][:, 0] for name in ("scalar_code", "point_code", "outcome_code"))
     if not any((code == op.CALL).any() for code in codes):  # a callback dies with its step
         kept |= fields
@@ -41,12 +43,14 @@ def _shelf(key: tuple[Any, ...]) -> Fields:
     return {}
 
 
-def _written(grid: Discretisation, future: Future, time: int, callbacks: Callbacks) -> Fields:
-    problem = grid.problem
+def _written(
+    program: StageProgram, cost_to_go: CostToGo, time: int, callbacks: Callbacks
+) -> Fields:
+    problem = program.problem
     lower = stage_lowering(problem, time)
     graph = lower.graph
-    controls = [lower(problem.u[j]) for j in grid.order]
-    levels = [(v.lower, v.upper, v.violation) for v in grid.levels(lower)]
+    controls = [lower(problem.u[j]) for j in program.order]
+    levels = [(v.lower, v.upper, v.violation) for v in program.levels(lower)]
     terms = [
         graph.scale(problem.sign, lower(term)) for term in sympy.Add.make_args(problem.stage_term)
     ]
@@ -59,8 +63,8 @@ def _written(grid: Discretisation, future: Future, time: int, callbacks: Callbac
         for part in (False, True)
     )
     following = [lower(rule) for rule in problem.dynamics]
-    if not isinstance(future, np.ndarray):
-        cost = graph.apply(op.ADD, cost, lower_future(grid, lower, future, time))
+    if isinstance(cost_to_go, ExpressionCost):
+        cost = graph.apply(op.ADD, cost, cost_to_go.discounted_node(lower))
         following = []
     tape = write_tape(
         graph,

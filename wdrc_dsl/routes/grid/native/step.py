@@ -9,17 +9,20 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import ModelError, SolveError, WdrcError
+from wdrc_dsl.language.noise import CustomNoise
 from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.answer import Distributions
-from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.native import layout
 from wdrc_dsl.routes.grid.native.kernels import workspace as ws
 from wdrc_dsl.routes.grid.native.program import Fields, program_fields
 from wdrc_dsl.routes.grid.native.runtime import entry_point
 from wdrc_dsl.routes.grid.native.tape import Callbacks
-from wdrc_dsl.routes.grid.specification import unbounded
-from wdrc_dsl.routes.grid.step import BellmanStep, Effort, Future, Start, Sweep
+from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.grid.threads import run_in_turns
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.program import StageProgram
+from wdrc_dsl.routes.stage.requests import unbounded
+from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Start, Sweep
 
 _BLOCK = 8
 
@@ -27,57 +30,58 @@ _BLOCK = 8
 class NativeStep(BellmanStep):
     """Scans and refines the controls, with an exact worst case on the candidate points."""
 
-    def __init__(self, grid: Discretisation) -> None:
-        super().__init__(grid)
-        self._order = grid.order
+    def __init__(self, program: StageProgram, neighbours: bool = False) -> None:
+        super().__init__(program, neighbours)
+        self._order = program.order
         self._callbacks = Callbacks()
-        self._fixed = layout.adversary_fields(grid, self._callbacks)
-        self._scans = [layout.search_fields(grid, rough) for rough in (False, True)]
-        self._program: tuple[Any, Fields] | None = None
+        self._fixed = layout.adversary_fields(program, self._callbacks)
+        self._scans = [layout.search_fields(program, rough) for rough in (False, True)]
+        self._tape: tuple[Any, Fields] | None = None
         self._workspaces: dict[int, ws.Workspace] = {}
 
     def bellman_operator(
-        self, points: Floats, future: Future, time: int, start: Start, effort: Effort
+        self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
-        return self._sweep(points, future, time, start, effort, optimise=True)
+        return self._sweep(points, cost_to_go, time, start, effort, optimise=True)
 
     def policy_operator(
-        self, points: Floats, future: Future, time: int, start: Start, effort: Effort
+        self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
-        return self._sweep(points, future, time, start, effort, optimise=False)
+        return self._sweep(points, cost_to_go, time, start, effort, optimise=False)
 
-    def _fields(self, future: Future, time: int) -> Fields:
+    def _fields(self, cost_to_go: CostToGo, time: int) -> Fields:
         """Return the tape and the axes, written again only if they change."""
-        tabulated = isinstance(future, np.ndarray)
-        key = (time * self.grid.problem.varies_in_time, None) if tabulated else (time, future)
-        if self._program is None or self._program[0] != key:
-            fields = program_fields(self.grid, future, time, self._callbacks)
-            self._program = key, fields | layout.mesh_fields(self.grid.mesh, tabulated)
+        key: tuple[int, object] = time, cost_to_go
+        if isinstance(cost_to_go, TabulatedCost):
+            key = time if self.program.problem.varies_in_time else 0, cost_to_go.mesh
+        if self._tape is None or self._tape[0] != key:
+            fields = program_fields(self.program, cost_to_go, time, self._callbacks)
+            self._tape = key, fields | layout.mesh_fields(cost_to_go)
             self._workspaces = {}
-        return self._fixed | self._program[1]
+        return self._fixed | self._tape[1]
 
     def _sweep(
         self,
         points: Floats,
-        future: Future,
+        cost_to_go: CostToGo,
         time: int,
         start: Start,
         effort: Effort,
         optimise: bool,
     ) -> Sweep:
-        grid, problem = self.grid, self.grid.problem
-        fields = self._fields(future, time)
-        changing = layout.table_fields(grid.mesh, problem.discount, future)
+        program, problem = self.program, self.program.problem
+        fields = self._fields(cost_to_go, time)
+        changing = layout.table_fields(problem.discount, cost_to_go)
         changing |= self._scans[effort.rough] | {"accuracy": float(effort.accuracy)}
-        changing["warm_step"] = _warm_step(future, effort.accuracy)
-        job = self._job(points, start, optimise)
+        changing["warm_step"] = _warm_step(cost_to_go, effort.accuracy)
+        job = self._job(points, cost_to_go, start, optimise)
         ready: dict[int, ws.Workspace] = {}
         faults: list[tuple[int, Floats]] = []
 
         def workspace(thread: int) -> ws.Workspace:
             if thread not in ready:
                 if thread not in self._workspaces:
-                    new = layout.new_workspace(grid, fields | changing, self._callbacks)
+                    new = layout.new_workspace(program, fields | changing, self._callbacks)
                     self._workspaces[thread] = new
                 ready[thread] = self._workspaces[thread]._replace(**changing)
                 ready[thread].fault_point[0] = 0
@@ -99,23 +103,25 @@ class NativeStep(BellmanStep):
             raise error
         if faults:
             state, fault = min(faults, key=lambda found: found[0])
-            raise self._error(points[state], fault, future, time)
+            raise self._error(points[state], fault, cost_to_go, time)
         return self._result(job)
 
-    def _job(self, points: Floats, start: Start, optimise: bool) -> ws.Job:
-        grid, noise = self.grid, self.grid.problem.noise
+    def _job(self, points: Floats, cost_to_go: CostToGo, start: Start, optimise: bool) -> ws.Job:
+        program, noise = self.program, self.program.noise
         count, atoms = len(points), 0 if noise.nominal else len(noise.weights) + 1
         controls = start.controls if isinstance(start, Sweep) else start
         if controls is None:
             controls = np.full((count, len(self._order)), np.nan)
         places, splits = np.empty((count, atoms, noise.samples.shape[1])), np.full(count, -1)
-        if grid.candidates.exchange and isinstance(start, Sweep) and start.hint is not None:
+        if program.candidates.exchange and isinstance(start, Sweep) and start.hint is not None:
             places[:], splits[:] = start.worst.atoms, start.hint
-        # A query's answer must not depend on which other states are asked for with it.
-        alone = grid.candidates.exchange or noise.kind == "custom" or points is not grid.mesh.points
+        alone = program.candidates.exchange or isinstance(noise, CustomNoise) or not self.neighbours
+        offsets = np.zeros(count, dtype=np.int64)
+        if isinstance(cost_to_go, TabulatedCost):
+            offsets = cost_to_go.mesh.regime(points)
         return ws.Job(
             points=np.require(points, float, ["C", "W"]),
-            offsets=grid.mesh.regime(points),
+            offsets=offsets,
             controls=np.ascontiguousarray(controls[:, self._order], dtype=float),
             values=np.empty(count),
             atoms=places,
@@ -127,7 +133,7 @@ class NativeStep(BellmanStep):
         )
 
     def _result(self, job: ws.Job) -> Sweep:
-        noise = self.grid.problem.noise
+        noise = self.program.noise
         controls = job.controls[:, np.argsort(self._order).astype(int)]
         infeasible = job.values > ws.NO_CONTROL
         controls[infeasible] = np.nan
@@ -137,8 +143,8 @@ class NativeStep(BellmanStep):
         worst = Distributions(job.atoms, job.weights, job.multipliers)
         return Sweep(values, controls, worst, infeasible, job.splits)
 
-    def _error(self, point: Floats, fault: Floats, future: Future, time: int) -> WdrcError:
-        problem = self.grid.problem
+    def _error(self, point: Floats, fault: Floats, cost_to_go: CostToGo, time: int) -> WdrcError:
+        problem = self.program.problem
         kind, index, count = int(fault[0]), int(fault[1]), len(self._order)
         where = describe(problem.coordinates, point) if len(point) else ""
         where += f", t = {time}" * problem.varies_in_time
@@ -160,8 +166,8 @@ class NativeStep(BellmanStep):
                 f"{where}. Round its rule with sympy.floor, or declare what enters it as integer."
             )
         broken = [f"the next '{x}'" for x, y in zip(problem.x, following, strict=True) if y != y]
-        if np.isfinite(stage) and not isinstance(future, np.ndarray):
-            broken.append(f"the terminal or given value {future}")
+        if np.isfinite(stage) and isinstance(cost_to_go, ExpressionCost):
+            broken.append(f"the terminal or given value {cost_to_go.value}")
         if kind == ws.NAN_STATE:
             broken.append("the value of an infinite next state")
         what = broken[0] if broken and np.isfinite(stage) else f"the objective {problem.stage_term}"
@@ -173,8 +179,8 @@ class NativeStep(BellmanStep):
         )
 
 
-def _warm_step(future: Future, accuracy: float) -> float:
+def _warm_step(cost_to_go: CostToGo, accuracy: float) -> float:
     """Return how far a warm start is likely to move: further while sweeps are still rough."""
-    if not (accuracy and isinstance(future, np.ndarray)):
+    if not (accuracy and isinstance(cost_to_go, TabulatedCost)):
         return 1e-2
-    return min(max(30 * (accuracy / max(largest(future), 1e-200)) ** 0.5, 1e-3), 0.05)
+    return min(max(30 * (accuracy / max(largest(cost_to_go.costs), 1e-200)) ** 0.5, 1e-3), 0.05)

@@ -15,7 +15,8 @@ from wdrc_dsl.routes.grid.pyomo.programs import Programs
 from wdrc_dsl.routes.grid.pyomo.solvers import UNBOUNDED, Failure, Optimum
 from wdrc_dsl.routes.grid.pyomo.stage import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope
-from wdrc_dsl.routes.grid.step import Effort, Future, Sweep
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo
+from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 _MOST_ROUNDS = 300
 _SPLINE_ERROR = 1e-6
@@ -51,7 +52,7 @@ class Exchange:
     native: NativeStep
     programs: Programs
     view: StageEvaluator
-    future: Future
+    cost_to_go: CostToGo
     time: int
     unit: float
     tolerance: float
@@ -65,7 +66,7 @@ class Exchange:
         self, form: Form, table: Floats | Envelope | None, point: Floats, best: Found
     ) -> tuple[Found, float]:
         """Return the best controls after the exchange, and the last program's optimal cost."""
-        problem, pool, limit = self.native.grid.problem, best.pool, np.inf
+        problem, pool, limit = self.native.program.problem, best.pool, np.inf
         count, room = len(problem.u), 2 * len(problem.u) + 4
         # A spline misleads the solver by more than this, so smaller gains are not worth chasing.
         margin = _SPLINE_ERROR * self.unit * (table is not None and not form.convex)
@@ -83,7 +84,7 @@ class Exchange:
                 raise Failure(f"the solver's controls break a constraint by {left[0]:.2g}")
             sweep = self.native.policy_operator(
                 point[None],
-                self.future,
+                self.cost_to_go,
                 self.time,
                 replace(best.sweep, controls=controls),
                 self._effort,

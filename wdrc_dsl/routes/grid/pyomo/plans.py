@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.language.problem import Noise
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.routes.grid.pyomo.builder import Builder
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
 from wdrc_dsl.routes.grid.pyomo.solvers import Solver
@@ -45,9 +45,9 @@ class PlanProgram:
     def solve(self, pool: Pool, losses: Floats) -> tuple[float, Floats, Floats]:
         """Return the worst-case loss, with its N + 1 atoms and weights."""
         noise, count = self._noise, len(self._noise.weights)
-        ball, owners, costs = noise.kind == "ball", pool.owners[count:], pool.costs[count:]
-        gains = losses[count:] - losses[owners] - (0 if ball else noise.size * costs)
-        unit, budget = abs(gains).max() or 1.0, noise.size**noise.p if ball else np.inf
+        owners, costs = pool.owners[count:], pool.costs[count:]
+        gains = losses[count:] - losses[owners] - (noise.penalty or 0) * costs
+        unit, budget = abs(gains).max() or 1.0, noise.budget or np.inf
         self._owned.store_values(0.0)
         self._owned.store_values({(j, i): 1.0 for j, i in enumerate(owners.tolist())})
         self._gain.store_values(dict(enumerate((gains / unit).tolist())))

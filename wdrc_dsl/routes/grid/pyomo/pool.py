@@ -8,8 +8,8 @@ import numpy as np
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.routes.grid.candidates import transport_costs
-from wdrc_dsl.routes.grid.step import Sweep
+from wdrc_dsl.routes.stage.candidates import transport_costs
+from wdrc_dsl.routes.stage.step import Sweep
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Pool:
         close = abs(atoms[:, None] - self.points) <= 1e-9 * abs(atoms - samples[owners]).max()
         known = (close.all(axis=-1) & (owners[:, None] == self.owners)).any(axis=1)
         new = ~known & (sweep.worst.weights[0] > 0)
-        costs = transport_costs(self.problem, atoms[new], samples[owners[new]])
+        costs = transport_costs(self.problem, self.problem.noise, atoms[new], samples[owners[new]])
         return Pool(
             self.problem,
             np.concatenate([self.points, atoms[new]]),
@@ -74,4 +74,4 @@ class Pool:
         noise = self.problem.noise
         best = np.full(len(noise.weights), -np.inf)
         np.maximum.at(best, self.owners, losses - price * self.costs)
-        return noise.weights @ best + (price * noise.size**noise.p if noise.kind == "ball" else 0)
+        return noise.weights @ best + noise.budget_value(price)

@@ -11,6 +11,7 @@ import sympy
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler.feasibility import support_cases
+from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.pyomo.builder import Builder
 from wdrc_dsl.routes.grid.pyomo.form import Form, Terms
 from wdrc_dsl.routes.grid.pyomo.tables import ConvexTable, Envelope, SmoothTable
@@ -29,7 +30,7 @@ class Program:
         self, terms: Terms, form: Form, lists: Ints, slots: int, export: bool = False
     ) -> None:
         self._problem = problem = terms.problem
-        self._grid, self._builder = terms.grid, Builder(problem.name)
+        self._stage_program, self._builder = terms.stage_program, Builder(problem.name)
         builder, points = self._builder, range(int(lists.max()) + 1 + slots)
         self.model, self.definitions = builder.model, builder.definitions
         self._symbols: dict[sympy.Symbol, Any] = {}
@@ -46,7 +47,7 @@ class Program:
         self._add_constraints()
 
         kind = ConvexTable if form.convex else SmoothTable
-        self._table = kind(builder, terms.grid.mesh, points) if form.future is None else None
+        self._table = kind(builder, form.source, points) if isinstance(form.source, Mesh) else None
         rounded = not (form.convex or export)
         certain, uncertain = terms.split(form)
         losses = []
@@ -113,7 +114,7 @@ class Program:
     def _add_constraints(self) -> None:
         problem, translate = self._problem, Translator(self._context, self._symbols)
         rows = self._builder.add("constraints", pyo.ConstraintList())
-        ranges = self._grid.control_ranges.T.tolist()
+        ranges = self._stage_program.control_ranges.T.tolist()
         for variable, ends, limits in zip(self.controls, problem.bounds, ranges, strict=True):
             for side, end, limit in zip((-1, 1), ends, limits, strict=True):
                 bound = limit if np.isfinite(limit) else None
@@ -125,7 +126,7 @@ class Program:
                     bound = side * self._limit
                 (variable.setub if side > 0 else variable.setlb)(bound)
         for constraint in problem.constraints:
-            for case in support_cases(problem, constraint, self._grid.candidates.support):
+            for case in support_cases(problem, constraint, self._stage_program.candidates.support):
                 at_case = Translator(self._context, self._symbols | case)
                 residual = at_case(constraint.residual, 0 if constraint.equality else 1)
                 rows.add(equal(residual, 0) if constraint.equality else at_most(residual, 0))
@@ -147,7 +148,7 @@ class Program:
         if noise.transports:
             size = self._problem.ambiguity._size()  # type: ignore[union-attr]
             size = Translator(self._context, self._symbols)(sympy.S(size))
-            if noise.kind == "ball":
+            if noise.spends_budget:
                 self.multiplier = price = builder.add("multiplier", pyo.Var(bounds=(0, None)))
                 total += price * size**noise.p
             else:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.pyomo.form import Form, Terms
 from wdrc_dsl.routes.grid.pyomo.highs import Highs
 from wdrc_dsl.routes.grid.pyomo.ipopt import Ipopt
@@ -17,7 +16,8 @@ from wdrc_dsl.routes.grid.pyomo.plans import PlanProgram
 from wdrc_dsl.routes.grid.pyomo.program import Program
 from wdrc_dsl.routes.grid.pyomo.solvers import Named, Solver
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope
-from wdrc_dsl.routes.grid.step import Future
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.program import StageProgram
 
 _IPOPT = ("ipopt", "cyipopt")
 
@@ -25,31 +25,33 @@ _IPOPT = ("ipopt", "cyipopt")
 class Programs:
     """Builds programs on demand, and pairs each with its solver."""
 
-    def __init__(self, grid: Discretisation) -> None:
-        self.terms, self._grid = Terms(grid), grid
+    def __init__(self, stage_program: StageProgram, solver: str | None) -> None:
+        self._solver_name = solver
+        self.terms, self._stage_program = Terms(stage_program), stage_program
         self._quadratic: dict[Form, bool] = {}
         self._built: dict[tuple[Form, int], tuple[Program, Solver, int]] = {}
         self._plans: PlanProgram | None = None
 
-    def convex_form(self, future: Future, envelope: Envelope | None) -> Form | None:
+    def convex_form(self, cost_to_go: CostToGo, envelope: Envelope | None) -> Form | None:
         """Return a form in which the step is a linear or quadratic program, if there is one."""
-        if self._grid.solver in _IPOPT:
+        if self._solver_name in _IPOPT:
             return None
-        if not isinstance(future, np.ndarray):
+        if isinstance(cost_to_go, ExpressionCost):
             sides = (True, True), (False, True), (True, False), (False, False)
-            forms = [Form(future, True, clipped=clipped) for clipped in sides]
+            forms = [Form(cost_to_go, True, clipped=clipped) for clipped in sides]
         else:
-            forms = [Form(None, True, trend) for trend in (0, *envelope.trends)] if envelope else []
+            trends = (0, *envelope.trends) if envelope else ()
+            forms = [Form.of(cost_to_go, True, trend) for trend in trends]
         return next(filter(self._is_quadratic, forms), None)
 
     def get(self, form: Form, slots: int) -> tuple[Program, Solver, int]:
         """Return a program with at least `slots` points beside the samples, and how many."""
         slots = _capacity(slots)
         if (form, slots) not in self._built:
-            lists = np.arange(len(self._grid.problem.noise.weights))[:, None]
+            lists = np.arange(len(self._stage_program.noise.weights))[:, None]
             program = Program(self.terms, form, lists, slots)
             wanted = program.controls + [program.multiplier] * (program.multiplier is not None)
-            if form.convex or self._grid.solver not in (None, "highs", *_IPOPT):
+            if form.convex or self._solver_name not in (None, "highs", *_IPOPT):
                 solver = self._linear_solver(program.model, wanted, program.rows)
             else:
                 self._require_ipopt_can()
@@ -61,29 +63,29 @@ class Programs:
         """Return the program over transport plans, with at least `slots` points."""
         if self._plans is None or self._plans.slots < slots:
             self._plans = PlanProgram(
-                self._grid.problem.noise, _capacity(slots + 1), self._linear_solver
+                self._stage_program.noise, _capacity(slots + 1), self._linear_solver
             )
         return self._plans
 
     def _linear_solver(self, model: Any, variables: Sequence[Any], rows: Sequence[Any]) -> Solver:
-        if self._grid.solver in (None, "highs", *_IPOPT):
+        if self._solver_name in (None, "highs", *_IPOPT):
             return Highs(model, variables, rows)
-        return Named(model, variables, rows, str(self._grid.solver))
+        return Named(model, variables, rows, str(self._solver_name))
 
     def _is_quadratic(self, form: Form) -> bool:
         if form not in self._quadratic:
-            lists = np.zeros((len(self._grid.problem.noise.weights), 1), dtype=np.int64)
+            lists = np.zeros((len(self._stage_program.noise.weights), 1), dtype=np.int64)
             self._quadratic[form] = Program(self.terms, form, lists, 0).is_quadratic
         return self._quadratic[form]
 
     def _require_ipopt_can(self) -> None:
         cause = "the step is not provably a linear or convex quadratic program"
-        if any(symbol.is_integer for symbol in self._grid.problem.u):
+        if any(symbol.is_integer for symbol in self._stage_program.problem.u):
             raise ModelError(
                 "with integer controls the Pyomo back end needs a linear or quadratic program with "
                 "a convex value, and this step is not one. Use backend='native'."
             )
-        if self._grid.solver == "highs":
+        if self._solver_name == "highs":
             raise ModelError(f"{cause}, so HiGHS cannot solve it. Omit solver, to use Ipopt.")
 
 

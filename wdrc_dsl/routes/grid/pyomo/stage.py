@@ -11,35 +11,35 @@ from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.feasibility import conjuncts, residuals
 from wdrc_dsl.compiler.functions import Function, stage_lowering
-from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.step import Future, lower_future
+from wdrc_dsl.routes.grid.table import TabulatedCost
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.program import StageProgram
 
 
 class StageEvaluator:
     """One stage of a discretised problem."""
 
-    def __init__(self, grid: Discretisation, future: Future, time: int) -> None:
-        self._grid, self._problem = grid, grid.problem
-        self._lower = lower = stage_lowering(grid.problem, time)
-        graph, problem = lower.graph, grid.problem
+    def __init__(self, stage_program: StageProgram, cost_to_go: CostToGo, time: int) -> None:
+        self._stage_program, self._problem = stage_program, stage_program.problem
+        self._lower = lower = stage_lowering(stage_program.problem, time)
+        graph, problem = lower.graph, stage_program.problem
         cost = graph.scale(problem.sign, lower(problem.stage_term))
-        self.table = None
-        if isinstance(future, np.ndarray):
-            self.table = grid.mesh.expected(future)
-        else:
-            cost = graph.apply(op.ADD, cost, lower_future(grid, lower, future, time))
+        #: The cost to go, if it is a table.
+        self.table = cost_to_go if isinstance(cost_to_go, TabulatedCost) else None
+        if isinstance(cost_to_go, ExpressionCost):
+            cost = graph.apply(op.ADD, cost, cost_to_go.discounted_node(lower))
         self._cost = cost
         self._outcome = Function(graph, [cost, *map(lower, problem.dynamics)])
         self._levels = [
-            Function(graph, [v.lower, v.upper, v.violation]) for v in grid.levels(lower)
+            Function(graph, [v.lower, v.upper, v.violation]) for v in stage_program.levels(lower)
         ]
 
     def table_at(self, point: Floats) -> Floats | None:
         """Return the expected cost to go at the nodes, in the point's regime."""
-        mesh = self._grid.mesh
         if self.table is None:
             return None
-        return self.table[mesh.regime(point[None])[0] :: mesh.regimes]
+        mesh = self.table.mesh
+        return self.table.expected[mesh.regime(point[None])[0] :: mesh.regimes]
 
     def losses(self, point: Floats, controls: Floats, disturbances: Floats) -> Floats:
         """Return the stage cost plus the discounted cost to go, at each disturbance."""
@@ -47,7 +47,9 @@ class StageEvaluator:
         if self.table is None:
             return outcome[:, 0]
         regime = np.tile(point[len(self._problem.x) :], (len(outcome), 1))
-        future = self._grid.mesh.interpolate(self.table, np.hstack([outcome[:, 1:], regime]))
+        future = self.table.mesh.interpolate(
+            self.table.expected, np.hstack([outcome[:, 1:], regime])
+        )
         return outcome[:, 0] + self._problem.discount * future
 
     def project(self, points: Floats, controls: Floats) -> tuple[Floats, Floats, Bools]:
@@ -57,7 +59,7 @@ class StageEvaluator:
         """
         controls, left = controls.copy(), np.zeros(len(points))
         single = np.ones(len(points), dtype=bool)
-        for level, column in zip(self._levels, self._grid.order, strict=False):
+        for level, column in zip(self._levels, self._stage_program.order, strict=False):
             low, high, violation = level(points, np.nan_to_num(controls)).T
             with np.errstate(invalid="ignore"):
                 middle = np.where(
@@ -73,10 +75,10 @@ class StageEvaluator:
     def stays_inside(self, points: Floats, side: int) -> Bools:
         """Return where the next state provably cannot pass one side of the domain."""
         graph, inside = self._lower.graph, np.ones(len(points), dtype=bool)
-        for rule, end in zip(self._problem.dynamics, self._grid.mesh.box[side], strict=True):
+        for rule, end in zip(self._problem.dynamics, self._stage_program.box[side], strict=True):
             excess = graph.subtract(self._lower(rule), graph.constant(end))
             for part in conjuncts(graph, excess, 2 * side - 1):
-                slack = 1e-9 * np.ptp(self._grid.mesh.box, axis=0).min()
+                slack = 1e-9 * np.ptp(self._stage_program.box, axis=0).min()
                 inside &= self._largest(part, points) <= slack
         return inside
 
@@ -96,7 +98,10 @@ class StageEvaluator:
     @cached_property
     def _affine_rows(self) -> Function:
         rows = [
-            node for node, _ in residuals(self._problem, self._lower, self._grid.candidates.support)
+            node
+            for node, _ in residuals(
+                self._problem, self._lower, self._stage_program.candidates.support
+            )
         ]
         parts = [part for node in rows for part in conjuncts(self._lower.graph, node)]
         return Function(self._lower.graph, list(filter(self._is_affine, parts)))
@@ -118,9 +123,9 @@ class StageEvaluator:
             zip(points, Function(graph, nodes)(points), strict=True)
         ):
             probes = np.where(np.isfinite(floor), floor, 0) + np.eye(count + 1, count, -1)
-            values = Function(graph, [node])(point, probes[:, None], self._grid.candidates.points)[
-                ..., 0
-            ]
+            values = Function(graph, [node])(
+                point, probes[:, None], self._stage_program.candidates.points
+            )[..., 0]
             slopes, rows = values[1:] - values[0], self._affine_rows(point, probes)
             if (
                 not np.isfinite(values).all()

@@ -9,7 +9,6 @@ exchange method.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,8 +18,10 @@ import sympy
 from wdrc_dsl.arrays import Floats, Ints, product
 from wdrc_dsl.compiler.functions import distances
 from wdrc_dsl.errors import DataError, ModelError
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem, describe, integer_mask
-from wdrc_dsl.routes.grid.specification import Request, require_memory, unbounded
+from wdrc_dsl.memory import require_memory
+from wdrc_dsl.routes.stage.requests import AxisRequest, Requests, unbounded
 
 DEFAULT_POINTS = {1: 49, 2: 17}
 _LARGEST_TENSOR = 20_000
@@ -36,6 +37,7 @@ class Candidates:
     """
 
     problem: Problem
+    noise: Noise
     support: Floats
     points: Floats
     home: Ints
@@ -47,7 +49,7 @@ class Candidates:
     @property
     def on_line(self) -> bool:
         """Whether the points are sorted on a line, with the distance along it as the metric."""
-        named = isinstance(self.problem.noise.metric, str)
+        named = isinstance(self.noise.metric, str)
         return self.points.shape[1] == 1 and named and not self.exchange
 
     @cached_property
@@ -60,14 +62,15 @@ class Candidates:
             "Reduce the grid of the disturbance, or the number of samples.",
         )
         columns = np.hstack([np.tile(np.arange(self.common), (count, 1)), self.own])
-        costs = transport_costs(self.problem, self.points[columns], self.points[self.home, None])
+        costs = transport_costs(
+            self.problem, self.noise, self.points[columns], self.points[self.home, None]
+        )
         order = np.argsort(costs, axis=1, kind="stable")
         return np.take_along_axis(columns, order, 1), np.take_along_axis(costs, order, 1)
 
 
-def transport_costs(problem: Problem, points: Floats, samples: Floats) -> Floats:
+def transport_costs(problem: Problem, noise: Noise, points: Floats, samples: Floats) -> Floats:
     """Return the cost of moving samples to points, after checking that the metric is one."""
-    noise = problem.noise
     distance = distances(points, samples, noise.metric, problem.parameter_values)
     same = (points == samples).all(axis=-1)
     bad = ~((distance >= 0) & (distance < np.inf)) | (same & (distance > 1e-12))
@@ -81,11 +84,11 @@ def transport_costs(problem: Problem, points: Floats, samples: Floats) -> Floats
     return np.where(same, 0.0, distance**noise.p)
 
 
-def needs_exchange(problem: Problem, requests: Mapping[sympy.Symbol, Request]) -> bool:
+def needs_exchange(problem: Problem, noise: Noise, requests: Requests) -> bool:
     """Return whether a tensor grid of disturbances gives way to the exchange method."""
-    if not problem.noise.transports:
+    if not noise.transports:
         return False
-    support = _support(problem, requests)
+    support = _support(problem, noise, requests)
     counts = [_count(w, requests[w], ends) for w, ends in zip(problem.w, support.T, strict=True)]
     if None not in counts:
         return len(counts) > 2 and math.prod(c or 0 for c in counts) > _LARGEST_TENSOR
@@ -93,17 +96,19 @@ def needs_exchange(problem: Problem, requests: Mapping[sympy.Symbol, Request]) -
     return len(counts) > 2 or not problem.coordinates
 
 
-def build_candidates(problem: Problem, requests: Mapping[sympy.Symbol, Request]) -> Candidates:
+def build_candidates(problem: Problem, noise: Noise, requests: Requests) -> Candidates:
     """Return the candidate points; without transport, these are the samples."""
-    noise, support = problem.noise, _support(problem, requests)
+    support = _support(problem, noise, requests)
     samples, (count, size) = noise.samples, noise.samples.shape
     nobody = np.zeros((count, 0), dtype=np.int64)
     if not noise.transports:
-        return Candidates(problem, support, samples, np.arange(count), count, nobody, complete=True)
+        return Candidates(
+            problem, noise, support, samples, np.arange(count), count, nobody, complete=True
+        )
     for column in np.flatnonzero(~np.isfinite(support).all(axis=0)):
         symbol = problem.w[column]
         raise unbounded(next(d for d in problem.disturbances if symbol in d.symbols), "support")
-    exchange = needs_exchange(problem, requests)
+    exchange = needs_exchange(problem, noise, requests)
     if size > 2 and exchange:
         common, own = _scattered(problem, support), _axis_ends(samples, support)
         complete = False
@@ -118,15 +123,15 @@ def build_candidates(problem: Problem, requests: Mapping[sympy.Symbol, Request])
             w.is_integer and len(a) == a[-1] - a[0] + 1
             for w, a in zip(problem.w, axes, strict=True)
         )
-        given = all(np.size(requests[w]) > 2 for w in problem.w)  # type: ignore[arg-type]
+        given = all(requests[w].nodes is not None for w in problem.w)
         plain = complete or given or size > 2
-        own = np.zeros((count, 0, size)) if plain else _ladders(problem, support, axes)
+        own = np.zeros((count, 0, size)) if plain else _ladders(problem, noise, support, axes)
     own = np.where(integer_mask(problem.disturbances), np.rint(own), own)
     if size == 1:
         line = _thinned_line(common[:, 0], samples[:, 0], own[..., 0])
         home = np.searchsorted(line, samples[:, 0])
         return Candidates(
-            problem, support, line[:, None], home, len(line), nobody, exchange, complete
+            problem, noise, support, line[:, None], home, len(line), nobody, exchange, complete
         )
     # With a grid given as arrays, samples may also move to one another.
     shared = len(common) + (0 if own.size else count)
@@ -134,23 +139,23 @@ def build_candidates(problem: Problem, requests: Mapping[sympy.Symbol, Request])
     home = len(common) + np.arange(count)
     rows = np.arange(len(common) + count, len(points)).reshape(own.shape[:2])
     rows = np.column_stack([home, rows])
-    return Candidates(problem, support, points, home, shared, rows, exchange, complete)
+    return Candidates(problem, noise, support, points, home, shared, rows, exchange, complete)
 
 
-def _support(problem: Problem, requests: Mapping[sympy.Symbol, Request]) -> Floats:
+def _support(problem: Problem, noise: Noise, requests: Requests) -> Floats:
     """Return the support, with the ends of a given array on each open side."""
     support = problem.support.copy()
     for column, symbol in enumerate(problem.w):
-        nodes, (low, high) = requests[symbol], support[:, column]
-        if not isinstance(nodes, np.ndarray):
+        nodes, (low, high) = requests[symbol].ends, support[:, column]
+        if nodes is None:
             continue
         slack = 1e-12 * np.abs(nodes).max()
         if nodes[0] < low - slack or nodes[-1] > high + slack:
             raise ModelError(f"the grid of '{symbol}' goes beyond its support ({low:g}, {high:g}).")
         ends = np.where(np.isinf([low, high]), nodes[[0, -1]], [low, high])
-        values = problem.noise.rows[:, column]
+        values = noise.rows[:, column]
         for row in np.flatnonzero((values < ends[0]) | (values > ends[1])):
-            if problem.noise.transports:
+            if noise.transports:
                 raise DataError(
                     f"row {row} of the samples has {symbol} = {values[row]:g}, beyond its grid "
                     f"({ends[0]:g}, {ends[1]:g}). Widen the grid."
@@ -159,19 +164,19 @@ def _support(problem: Problem, requests: Mapping[sympy.Symbol, Request]) -> Floa
     return support
 
 
-def _count(symbol: sympy.Symbol, request: Request, ends: Floats) -> int | None:
+def _count(symbol: sympy.Symbol, request: AxisRequest, ends: Floats) -> int | None:
     """Return the number of nodes on an axis, if the request or the integers decide it."""
-    if isinstance(request, np.ndarray) and len(request) > 2:
-        return len(request)
+    if request.nodes is not None:
+        return len(request.nodes)
     values = ends[1] - ends[0] + 1
-    if isinstance(request, int):
-        return int(min(request, values)) if symbol.is_integer else request
+    if request.count is not None:
+        return int(min(request.count, values)) if symbol.is_integer else request.count
     return int(values) if symbol.is_integer and values <= _LARGEST_TENSOR else None
 
 
-def _axis(symbol: sympy.Symbol, request: Request, ends: Floats, size: int) -> Floats:
-    if isinstance(request, np.ndarray) and len(request) > 2:
-        nodes = np.concatenate([ends, np.clip(request, *ends)])
+def _axis(symbol: sympy.Symbol, request: AxisRequest, ends: Floats, size: int) -> Floats:
+    if request.nodes is not None:
+        nodes = np.concatenate([ends, np.clip(request.nodes, *ends)])
     else:
         count = _count(symbol, request, ends) or DEFAULT_POINTS[size]
         require_memory(400.0 * count, f"{count:,} points of '{symbol}'", "Reduce its grid.")
@@ -179,19 +184,18 @@ def _axis(symbol: sympy.Symbol, request: Request, ends: Floats, size: int) -> Fl
     return np.unique(np.rint(nodes) if symbol.is_integer else nodes)
 
 
-def _ladders(problem: Problem, support: Floats, axes: list[Floats]) -> Floats:
+def _ladders(problem: Problem, noise: Noise, support: Floats, axes: list[Floats]) -> Floats:
     """Return points (N, K, d) on rays from each sample, from the longest rung to the shortest."""
-    noise = problem.noise
     samples, size = noise.samples, len(axes)
     angles = np.linspace(0, 2 * np.pi, 2 if size == 1 else _DIRECTIONS, endpoint=False)
     rays = np.column_stack([np.cos(angles), np.sin(angles)]).round(15)[:, :size]
     widest = max(float(np.ptp(support, axis=0).max()), 1e-300)
     spacing = max(np.diff(nodes).max(initial=1e-300) for nodes in axes)
-    if noise.kind == "ball":
+    if noise.spends_budget:
         # The step along each ray that covers the radius, in the metric's own units.
         inward = np.clip(samples[:, None] + 1e-6 * widest * rays, *support)
         moved = np.linalg.norm(inward - samples[:, None], axis=-1)
-        covered = transport_costs(problem, inward, samples[:, None]) ** (1 / noise.p)
+        covered = transport_costs(problem, noise, inward, samples[:, None]) ** (1 / noise.p)
         unit = np.where(covered > 0, noise.size * moved / np.maximum(covered, 1e-300), widest)
         shortest = np.clip(unit / (1 if noise.p == 1 else 2), 1e-7 * widest, widest)
     else:

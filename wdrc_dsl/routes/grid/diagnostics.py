@@ -1,0 +1,79 @@
+"""What a user must be told about a solve on a grid: infinite values, and edges that bind."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from wdrc_dsl.compiler.feasibility import violations
+from wdrc_dsl.errors import SolveError
+from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.table import StageTable
+
+#: The one-step probability of leaving the domain above which a solve warns.
+_LEAVING_WORTH_A_WARNING = 0.01
+#: A control this close to the end of its range, relatively, is at that end.
+_AT_END = 1e-9
+#: The relative step beyond that end, at which the model's own constraints are tested.
+_STEP_BEYOND = 1e-6
+
+
+def infinite_values(
+    grid: Discretisation, tables: Sequence[StageTable], optimal: bool
+) -> tuple[int, list[str]]:
+    """Return how many nodes are infinite at the first stage that has any, and a warning of them."""
+    problem = grid.problem
+    who = "no policy" if optimal else "the policy never"
+    cause = "avoids an infinitely bad stage term"
+    if problem.has_robust_constraints:
+        cause = "keeps the constraints"
+    if np.isinf(tables[0].cost.costs).all():
+        raise SolveError(
+            f"from every node, {who} {cause} on the whole support. Relax the constraints, "
+            "narrow the support, or move the domain away from a singular state."
+        )
+    for table in tables:
+        infinite = np.isinf(table.cost.costs)
+        if infinite.any():
+            example = problem.where(grid.mesh.points[infinite.argmax()], table.time)
+            warning = (
+                f"From {infinite.sum()} of {len(infinite)} nodes, such as {example}, {who} "
+                f"{cause}. The value is infinite there and in the cells around them."
+            )
+            return int(infinite.sum()), [warning]
+    return 0, []
+
+
+def leaving_warnings(grid: Discretisation, probability: float) -> Iterator[str]:
+    """Yield a warning if next states leave the domain often enough to matter."""
+    if probability > _LEAVING_WORTH_A_WARNING:
+        names = ", ".join(f"'{state.name}'" for state in grid.problem.states)
+        verb = "clipped" if grid.outside == "clip" else "extrapolated"
+        yield (
+            f"From some nodes the next state leaves the domain of {names} with probability "
+            f"{probability:.3g}. It is {verb}, which can bias values near the edge. Widen "
+            "the domain, or keep the state inside with a constraint."
+        )
+
+
+def range_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iterator[str]:
+    """Yield a warning for each control that presses against a range which only `grid` gave it."""
+    ranges = grid.program.control_ranges
+    for side, column in np.argwhere(np.isfinite(ranges)):
+        if any(_presses(grid, table, side, column) for table in tables):
+            yield (
+                f"The control '{grid.problem.u[column]}' reaches {ranges[side, column]:g}, the "
+                "end of its grid. A wider grid may give a better policy."
+            )
+
+
+def _presses(grid: Discretisation, table: StageTable, side: int, column: int) -> bool:
+    """Return whether a control is at an end of its range where the model would let it go on."""
+    end, outward = grid.program.control_ranges[side, column], 1 if side else -1
+    at_end = np.isclose(table.controls[:, column], end, rtol=_AT_END, atol=0)
+    beyond = table.controls[at_end]
+    beyond[:, column] += outward * _STEP_BEYOND * max(1, abs(end))
+    support = grid.program.candidates.support
+    broken = violations(grid.problem, grid.mesh.points[at_end], beyond, support, table.time)
+    return bool((broken.max(axis=1) <= 0).any())

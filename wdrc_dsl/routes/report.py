@@ -1,0 +1,70 @@
+"""The report that comes with every solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from wdrc_dsl.tables import Tabular
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Tabular):
+    """How a solution was found, and how far to trust it.
+
+    Attributes
+    ----------
+    method, backend : str
+        The route taken.
+    converged : bool
+        False if the iteration stopped at its cap.
+    iterations : int
+        Bellman sweeps, or stages.
+    residuals : tuple of float
+        The largest change of the value in each iteration.
+    error_bound : float
+        A bound on the iteration error at the nodes. It leaves out the error of the grids.
+    outside_probability : float
+        The largest one-step probability of leaving the domain, nominal or worst-case.
+    seconds : float
+        Wall time.
+    inner_maximum : {"exact", "grid", "local"}
+        The worst case is over the whole support, exact over candidate points, or a local search.
+    infeasible_states : int
+        Nodes whose value is infinitely bad.
+    violation : float or None
+        Pyomo back end: the largest violation that the exchange method left.
+    spectral_radius, worst_case_spectral_radius : float or None
+        Riccati route: of the closed loop without and with the adversary.
+    penalty : float or None
+        Riccati route: the penalty used, which for a ball is the one that was chosen.
+    notes : tuple of str
+        Every approximation and warning that applies.
+    """
+
+    method: str
+    backend: str
+    converged: bool = True
+    iterations: int = 1
+    residuals: tuple[float, ...] = ()
+    error_bound: float = 0.0
+    outside_probability: float = 0.0
+    seconds: float = 0.0
+    inner_maximum: str = "exact"
+    infeasible_states: int = 0
+    violation: float | None = None
+    spectral_radius: float | None = None
+    worst_case_spectral_radius: float | None = None
+    penalty: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def _rows(self) -> list[tuple[object, ...]]:
+        shown = {**vars(self), "infeasible_states": self.infeasible_states or None}
+        del shown["residuals"], shown["notes"]
+        return [
+            (name.replace("_", " "), f"{value:.3g}" if isinstance(value, float) else value)
+            for name, value in shown.items()
+            if value is not None
+        ]
+
+    def _notes(self) -> tuple[str, ...]:
+        return self.notes

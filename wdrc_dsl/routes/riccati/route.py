@@ -1,0 +1,70 @@
+"""The Riccati route, as the list of routes sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.answer import Answer, Record
+from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
+from wdrc_dsl.routes.riccati.solve import BALL_NOTE, solve_riccati
+from wdrc_dsl.routes.riccati.structure import (
+    LinearQuadratic,
+    Obstacle,
+    all_obstacles,
+    read_structure,
+)
+from wdrc_dsl.routes.route import Description, Result, Route
+
+
+class RiccatiRoute(Route):
+    """Solves linear-quadratic problems in closed form."""
+
+    name = "riccati"
+    methods = ("riccati",)
+    requirement = "linear-quadratic"
+
+    def suits_options(self) -> bool:
+        options = self.task.options
+        needs_grid = options.backend == "pyomo" or options.solver or options.sweeps is not None
+        if needs_grid and options.method == "riccati":
+            raise ModelError("the Riccati route needs no back end. Use method='auto' with Pyomo.")
+        return super().suits_options() and not needs_grid
+
+    def obstacle(self) -> str | None:
+        return self._structure if isinstance(self._structure, str) else None
+
+    def all_obstacles(self) -> list[str]:
+        found = all_obstacles(self.task.problem) + super().all_obstacles()
+        return list(dict.fromkeys(found))
+
+    def solve(self) -> Result:
+        assert isinstance(self._structure, LinearQuadratic)
+        return Result(*solve_riccati(self._structure, self.task.options.at))
+
+    def describe(self) -> Description:
+        problem = self.task.problem
+        reasons = ["The model is linear-quadratic, so it is solved in closed form, without a grid."]
+        if problem.noise.spends_budget:
+            reasons.append(BALL_NOTE)
+        n, m, d = len(problem.x), len(problem.u), len(problem.w)
+        sizes = [f"states: {n}, controls: {m}, disturbances: {d}"]
+        return Description("riccati", "native", reasons, sizes)
+
+    @classmethod
+    def restore(
+        cls, problem: Problem, record: Record, read_answer: Callable[[Any], Answer]
+    ) -> Answer:
+        return RiccatiAnswer.restore(problem, record)
+
+    @cached_property
+    def _structure(self) -> LinearQuadratic | str:
+        """The problem's matrices, or the first reason why it has none."""
+        task = self.task
+        try:
+            return read_structure(task.problem, task.times, task.policy, task.final_value)
+        except Obstacle as obstacle:
+            return str(obstacle)

@@ -1,0 +1,134 @@
+"""The semi-infinite program of one stage, discretised over the disturbance.
+
+At a state x, with the loss ``l(u, w) = cost(x, u, w) + discount * v(f(x, u, w))``, it is
+
+    minimise    multiplier * radius**p + sum_i weight_i * s_i    over u, multiplier >= 0, s
+    subject to  l(u, w) - multiplier * d(w, sample_i)**p <= s_i  for each i and candidate w.
+
+Here f is the dynamics, d the ground metric and v the cost to go (Yang, "Wasserstein
+distributionally robust stochastic control: a data-driven approach", 2021). The state and v are
+arguments of each solve, so the program needs no mesh of states.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.compiler.feasibility import Level, checked_on_points, nested_intervals, residuals
+from wdrc_dsl.compiler.lowering import Lowering
+from wdrc_dsl.language.noise import Noise
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.memory import require_memory
+from wdrc_dsl.routes.stage.candidates import Candidates, build_candidates
+from wdrc_dsl.routes.stage.requests import Requests
+
+#: Scanned values of each continuous control, by the number of such controls.
+_DEFAULT_SCAN = (65, 13, 7, 5, 4, 3)
+_BYTES_PER_SCANNED_CONTROL = 64.0
+
+
+@dataclass(frozen=True, eq=False)
+class StageProgram:
+    """A problem's stage under the ambiguity set `noise`.
+
+    `box` holds the (2, n) ends of the states at which the program will be solved.
+    """
+
+    problem: Problem
+    noise: Noise
+    requests: Requests
+    box: Floats
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        """The points that the adversary may move mass to."""
+        return build_candidates(self.problem, self.noise, self.requests)
+
+    @cached_property
+    def control_ranges(self) -> Floats:
+        """The (2, m) ends that arrays in the grid give to open sides of the controls."""
+        ranges = np.full((2, len(self.problem.u)), np.inf) * [[-1], [1]]
+        for column, symbol in enumerate(self.problem.u):
+            ends = self.requests[symbol].ends
+            if ends is not None:
+                is_open = [bool(end.is_infinite) for end in self.problem.bounds[column]]
+                ranges[is_open, column] = ends[is_open]
+        return ranges
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The controls in the order that a search nests them: integers first."""
+        return sorted(range(len(self.problem.u)), key=lambda j: not self.problem.u[j].is_integer)
+
+    def levels(self, lower: Lowering) -> list[Level]:
+        """Return the nested intervals of the controls in `order`, as nodes of a stage's graph."""
+        graph, controls = lower.graph, [lower(symbol) for symbol in self.problem.u]
+        rows = [node for node, _ in residuals(self.problem, lower, self.candidates.support)]
+        for control, low in zip(controls, self.control_ranges[0], strict=True):
+            if np.isfinite(low):
+                rows.append(graph.subtract(graph.constant(low), control))
+        for control, high in zip(controls, self.control_ranges[1], strict=True):
+            if np.isfinite(high):
+                rows.append(graph.subtract(control, graph.constant(high)))
+        return nested_intervals(graph, rows, [controls[j] for j in self.order])
+
+    @cached_property
+    def scans(self) -> list[Floats]:
+        """The shares of its interval at which each control is scanned; one for an integer."""
+        controls = self.problem.u
+        continuous = sum(not symbol.is_integer for symbol in controls)
+        default = _DEFAULT_SCAN[min(continuous, len(_DEFAULT_SCAN)) - 1]
+        counts = [1 if u.is_integer else self.requests[u].count or default for u in controls]
+        total = math.prod(counts)
+        require_memory(
+            _BYTES_PER_SCANNED_CONTROL * total,
+            f"{total:,} scanned controls",
+            "Reduce the controls' grid.",
+        )
+        scans: list[Floats] = []
+        for symbol, count in zip(controls, counts, strict=True):
+            nodes = self.requests[symbol].nodes
+            if nodes is None or symbol.is_integer:
+                scans.append(np.linspace(0, 1, count))
+            else:
+                scans.append((nodes - nodes[0]) / (nodes[-1] - nodes[0]))
+        return scans
+
+    @property
+    def inner_maximum(self) -> str:
+        """How the worst case is found: "exact", on a "grid", or by a "local" search."""
+        if self.candidates.exchange:
+            return "local"
+        return "exact" if self.candidates.complete else "grid"
+
+    def approximations(self) -> Iterator[str]:
+        """Yield what the report must say of this discretisation."""
+        if self.problem.has_robust_constraints:
+            for constraint in dict.fromkeys(checked_on_points(self.problem)):
+                yield (
+                    f"The constraint {constraint.source} is not affine in the disturbance, so "
+                    "it is enforced on a grid of the support: an approximation."
+                )
+
+    def grid_warnings(self) -> Iterator[str]:
+        """Yield warnings about disturbance points that the user gave."""
+        noise = self.noise
+        if not (noise.spends_budget and noise.p > 1 and isinstance(noise.metric, str)):
+            return
+        for symbol in self.problem.w:
+            nodes = self.requests[symbol].nodes
+            if nodes is None or symbol.is_integer:
+                continue
+            spacing = np.diff(nodes).min()
+            if spacing > 2 * noise.size:
+                yield (
+                    f"The grid of '{symbol}' has spacing {spacing:.3g}, coarse beside the "
+                    f"radius {noise.size:.3g}, so the worst case is too mild. Refine it, or "
+                    f"give its two ends alone: grid={{'{symbol}': [low, high]}}."
+                )

@@ -1,0 +1,99 @@
+"""The Bellman step: the one interface between the iteration schemes and the back ends.
+
+A step solves a `StageProgram` at some states, against a cost to go. Everything here is a cost,
+whatever the user's sense.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.routes.answer import Distributions
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo
+from wdrc_dsl.routes.stage.program import StageProgram
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A step's results at S states. Where it is `infeasible`, no control keeps the constraints."""
+
+    values: Floats
+    controls: Floats
+    worst: Distributions
+    infeasible: Bools
+    hint: Any = None  # a back end's own warm start
+
+    def __getitem__(self, rows: slice) -> Sweep:
+        hint = None if self.hint is None else self.hint[rows]
+        return Sweep(
+            self.values[rows], self.controls[rows], self.worst[rows], self.infeasible[rows], hint
+        )
+
+    @classmethod
+    def join(cls, sweeps: Sequence[Sweep]) -> Sweep:
+        """Return sweeps at consecutive states as one."""
+        return cls(
+            np.concatenate([sweep.values for sweep in sweeps]),
+            np.concatenate([sweep.controls for sweep in sweeps]),
+            Distributions.join([sweep.worst for sweep in sweeps]),
+            np.concatenate([sweep.infeasible for sweep in sweeps]),
+            None if sweeps[0].hint is None else np.concatenate([sweep.hint for sweep in sweeps]),
+        )
+
+
+#: Where a step starts from: an earlier sweep at the same states, bare controls, or nothing.
+Start = Sweep | Floats | None
+
+
+class Effort(NamedTuple):
+    """How close to the best value a step must come.
+
+    A `rough` step may scan more coarsely. A `provisional` one only proposes a policy, so it may
+    fall short by a small share of the change that it makes to the values.
+    """
+
+    accuracy: float
+    rough: bool = False
+    provisional: bool = False
+
+
+class Findings(NamedTuple):
+    """What a back end adds to the report."""
+
+    notes: tuple[str, ...] = ()
+    violation: float | None = None
+
+
+class BellmanStep(ABC):
+    """One back end's way to solve a stage program.
+
+    With `neighbours`, the states of a call are consecutive nodes, and each may start from the
+    result of the one before. Otherwise no result depends on which other states come with it.
+    """
+
+    def __init__(self, program: StageProgram, neighbours: bool = False) -> None:
+        self.program, self.neighbours = program, neighbours
+        #: Called now and then with the share of a sweep that is done.
+        self.tick: Callable[[float], None] = lambda share: None
+
+    @abstractmethod
+    def bellman_operator(
+        self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
+    ) -> Sweep:
+        """Minimise the worst-case cost over the controls."""
+
+    @abstractmethod
+    def policy_operator(
+        self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
+    ) -> Sweep:
+        """Keep the controls of `start`, and find their worst-case cost."""
+
+    def findings(self) -> Findings:
+        """Return what the steps so far have to add to the report."""
+        return Findings()
