@@ -1,4 +1,15 @@
-"""Exact derivatives of a graph, as more nodes of the same graph (reverse mode)."""
+"""Exact derivatives of a graph, as more nodes of the same graph (reverse mode).
+
+Let v[i] be the value of node i, and y that of the output. The adjoint of node i is a[i] = dy/dv[i].
+The output's own adjoint is 1, and by the chain rule
+
+    a[j] = sum of a[i] * dv[i]/dv[j] over the nodes i that have j as an operand.
+
+A node comes after its operands, so one pass from the output backwards finds every adjoint. Those
+of the inputs are the gradient. See Griewank and Walther, "Evaluating Derivatives" (2008).
+
+Steps (sign, floor and conditions) have the derivative zero, and so has the absolute value at zero.
+"""
 
 from __future__ import annotations
 
@@ -7,76 +18,127 @@ from collections import defaultdict
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
 
+_PIECEWISE_CONSTANT = (op.SIGN, op.FLOOR, op.LESS, op.LESS_EQUAL, op.EQUAL)
+
 
 def gradient(graph: Graph, output: int) -> dict[int, int]:
-    """Return the derivative by each input whose `uses` is not zero, where it can be non-zero."""
-    seen, stack = set(), [output]
+    """Return the node of the output's derivative with respect to each input.
+
+    Inputs that do not vary (their `uses` is zero) are left out, as are those that cannot affect
+    the output. MAX, MIN, MOD, ERF, ERFC, AND, SNAP and CALL have no rule, and raise
+    NotImplementedError. Note that lowering puts SNAP under the root or logarithm of a sum.
+    """
+    adjoint_terms: dict[int, list[int]] = defaultdict(list)
+    adjoint_terms[output].append(graph.constant(1))
+    derivatives = {}
+    for node in sorted(_varying_nodes(graph, output), reverse=True):
+        if node not in adjoint_terms:
+            continue
+        adjoint = graph.combine(op.ADD, adjoint_terms.pop(node))
+        code, operands, _ = graph.nodes[node]
+        if code == op.INPUT:
+            derivatives[node] = adjoint
+        for position, operand in enumerate(operands):
+            if not graph.uses[operand]:
+                continue
+            term = _adjoint_term(graph, node, position, adjoint)
+            if term is not None:
+                adjoint_terms[operand].append(term)
+    return derivatives
+
+
+def _varying_nodes(graph: Graph, output: int) -> set[int]:
+    """Return the nodes that lie between the inputs that vary and the output."""
+    seen = set()
+    stack = [output]
     while stack:
         node = stack.pop()
         if graph.uses[node] and node not in seen:
             seen.add(node)
             stack.extend(graph.nodes[node].operands)
-    shares: dict[int, list[int]] = defaultdict(list, {output: [graph.constant(1)]})
-    found = {}
-    for node in sorted(seen, reverse=True):
-        if node not in shares:
-            continue
-        adjoint = graph.combine(op.ADD, shares.pop(node))
-        code, operands, _ = graph.nodes[node]
-        if code == op.INPUT:
-            found[node] = adjoint
-        for place, operand in enumerate(operands):
-            if graph.uses[operand] and (share := _pull(graph, node, place, adjoint)) is not None:
-                shares[operand].append(share)
-    return found
+    return seen
 
 
-def _pull(graph: Graph, node: int, place: int, adjoint: int) -> int | None:
-    """Return the adjoint times the node's derivative by one operand, or None for zero."""
+def _adjoint_term(graph: Graph, node: int, position: int, adjoint: int) -> int | None:
+    """Return the adjoint times the node's derivative in one operand, or None if that is zero."""
     code, operands, _ = graph.nodes[node]
-    a, b, one = operands[0], operands[-1], graph.constant(1)
-
-    def times(*factors: int) -> int:
-        # An adjoint of zero marks a branch that was not taken, whose derivative may be NaN.
-        return graph.apply(op.GATE, adjoint, graph.combine(op.MUL, factors))
-
-    def inverse(below: int) -> int:
-        return graph.apply(op.DIV, one, below)
-
-    def square(of: int) -> int:
-        return graph.apply(op.MUL, of, of)
-
+    if code in _PIECEWISE_CONSTANT:
+        return None
     if code == op.ADD:
         return adjoint
-    if code == op.MUL:
-        return times(operands[1 - place])
-    if code == op.GATE:
-        other = operands[1 - place]
-        return graph.apply(op.GATE, other, adjoint) if place else times(other)
+    if code == op.SELECT:
+        # The adjoint passes to the branch that is taken. The condition itself is a step.
+        condition = operands[0]
+        if position == 0:
+            return None
+        if position == 1:
+            return graph.apply(op.SELECT, condition, adjoint, graph.constant(0))
+        return graph.apply(op.SELECT, condition, graph.constant(0), adjoint)
+    if code == op.GATE and position == 1:
+        gate = operands[0]
+        return graph.apply(op.GATE, gate, adjoint)
+    if len(operands) == 2:
+        derivative = _binary_derivative(graph, node, position)
+    else:
+        derivative = _unary_derivative(graph, node)
+    # A zero adjoint marks a branch that was not taken, whose derivative may be NaN. A plain
+    # product would pass that NaN on, but GATE gives zero.
+    return graph.apply(op.GATE, adjoint, derivative)
+
+
+def _binary_derivative(graph: Graph, node: int, position: int) -> int:
+    """Return the derivative of a node in its first (position 0) or second operand."""
+    code, (left, right), _ = graph.nodes[node]
+    in_left = position == 0
+    if code in (op.MUL, op.GATE):
+        return right if in_left else left
     if code == op.DIV:
-        return times(graph.scale(-1, node), inverse(b)) if place else times(inverse(b))
+        if in_left:
+            return _reciprocal(graph, right)
+        return graph.apply(op.MUL, graph.scale(-1, node), _reciprocal(graph, right))
     if code == op.POW:
-        if place:
-            return times(node, graph.apply(op.LOG, a))
-        return times(b, graph.apply(op.POW, a, graph.subtract(b, one)))
-    if code == op.SELECT and place:
-        branches = (adjoint, graph.constant(0))
-        return graph.apply(code, a, *(branches if place == 1 else branches[::-1]))
+        base, exponent = left, right
+        if in_left:
+            lower_exponent = graph.subtract(exponent, graph.constant(1))
+            return graph.apply(op.MUL, exponent, graph.apply(op.POW, base, lower_exponent))
+        return graph.apply(op.MUL, node, graph.apply(op.LOG, base))
     if code == op.ATAN2:
-        radius = graph.apply(op.ADD, square(a), square(b))
-        return times(graph.scale(-1, a) if place else b, inverse(radius))
-    slopes = {
-        op.SQRT: lambda: graph.scale(0.5, inverse(node)),
-        op.ABS: lambda: graph.apply(op.SIGN, a),
-        op.EXP: lambda: node,
-        op.LOG: lambda: inverse(a),
-        op.SIN: lambda: graph.apply(op.COS, a),
-        op.COS: lambda: graph.scale(-1, graph.apply(op.SIN, a)),
-        op.TAN: lambda: graph.apply(op.ADD, one, square(node)),
-        op.TANH: lambda: graph.subtract(one, square(node)),
-    }
-    if code in slopes:
-        return times(slopes[code]())
-    if code in (op.SIGN, op.FLOOR, op.LESS, op.LESS_EQUAL, op.EQUAL, op.SELECT):
-        return None
-    raise NotImplementedError(f"operation {code} has no derivative")
+        squared_radius = graph.apply(op.ADD, _square(graph, left), _square(graph, right))
+        numerator = right if in_left else graph.scale(-1, left)
+        return graph.apply(op.MUL, numerator, _reciprocal(graph, squared_radius))
+    raise _no_derivative(code)
+
+
+def _unary_derivative(graph: Graph, node: int) -> int:
+    """Return the derivative of a function of one operand, reusing its value where that helps."""
+    code, operands, _ = graph.nodes[node]
+    argument = operands[0]
+    if code == op.SQRT:
+        return graph.scale(0.5, _reciprocal(graph, node))
+    if code == op.ABS:
+        return graph.apply(op.SIGN, argument)
+    if code == op.EXP:
+        return node
+    if code == op.LOG:
+        return _reciprocal(graph, argument)
+    if code == op.SIN:
+        return graph.apply(op.COS, argument)
+    if code == op.COS:
+        return graph.scale(-1, graph.apply(op.SIN, argument))
+    if code == op.TAN:
+        return graph.apply(op.ADD, graph.constant(1), _square(graph, node))
+    if code == op.TANH:
+        return graph.subtract(graph.constant(1), _square(graph, node))
+    raise _no_derivative(code)
+
+
+def _reciprocal(graph: Graph, node: int) -> int:
+    return graph.apply(op.DIV, graph.constant(1), node)
+
+
+def _square(graph: Graph, node: int) -> int:
+    return graph.apply(op.MUL, node, node)
+
+
+def _no_derivative(code: int) -> NotImplementedError:
+    return NotImplementedError(f"operation {code} has no derivative")

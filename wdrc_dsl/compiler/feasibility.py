@@ -1,8 +1,23 @@
 """The feasible controls at a state, as nested intervals.
 
-A constraint that is affine in its last control becomes a bound on that control, so a search
-meets it exactly. Pairs of such bounds imply constraints on the earlier controls (Fourier-Motzkin
-elimination). Whatever is not affine stays a residual that must not be positive.
+Each constraint is written as r(x, u) <= 0, where r is its residual, x the state and u the controls.
+The controls are chosen in order, and eliminated in the reverse order. A residual that is affine in
+the last control v, as r = a v + b with a and b free of v, becomes a bound on that control:
+
+    v <= -b / a  if a > 0,        v >= -b / a  if a < 0,        b <= 0  if a = 0.
+
+A search over v can then meet the constraint exactly. Some v lies between the bounds only if
+
+    lower - upper <= 0    for every pair of a lower and an upper bound,
+
+and these are new residuals in the earlier controls. This is Fourier-Motzkin elimination; see
+Schrijver, "Theory of Linear and Integer Programming" (1986). Only bounds with a constant slope a
+are paired, and only so many pairs are kept, so an interval further in may still turn out empty. A
+residual that is not affine in its last control is left for the search to test.
+
+A robust constraint, r(x, u, w) <= 0 for all disturbances w in the support, is first replaced by
+copies at finitely many w. The ends of the support suffice where r is affine in w. Otherwise the
+copies are on a grid, which is an approximation.
 """
 
 from __future__ import annotations
@@ -22,15 +37,26 @@ from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Constraint, Problem
 
+#: Values of the disturbances at which a robust constraint is imposed.
 Case = dict[sympy.Symbol, float]
 
+#: The most pairs of bounds kept when a control is eliminated. Their number can square each time.
 _MOST_IMPLIED = 64
+#: The most residuals into which a sum of maxima is split.
+_MOST_CONJUNCTS = 64
+#: The size of the grid on which a robust constraint is imposed if it is not affine.
 _CHECK_POINTS = 257
+#: That grid has at least the two ends and the middle of each axis.
+_FEWEST_POINTS_PER_AXIS = 3
 
 
 @dataclass(frozen=True)
 class Level:
-    """Nodes known before one control is chosen: its interval, and the worst residual so far."""
+    """The nodes that can be computed just before one control is chosen.
+
+    `lower` and `upper` bound that control. `violation` is the largest of zero and the residuals
+    that have become known since the level before.
+    """
 
     lower: int
     upper: int
@@ -39,33 +65,36 @@ class Level:
 
 def residuals(problem: Problem, lower: Lowering, support: Floats) -> list[tuple[int, bool]]:
     """Return each bound and constraint as (node that must not be positive, whether robust)."""
-    graph, found = lower.graph, []
-    for symbol, (low, high) in zip(problem.u, problem.bounds, strict=True):
+    graph = lower.graph
+    found = []
+    for control, (low, high) in zip(problem.u, problem.bounds, strict=True):
         if not low.is_infinite:
-            found.append((graph.subtract(lower(low), lower(symbol)), False))
+            found.append((graph.subtract(lower(low), lower(control)), False))
         if not high.is_infinite:
-            found.append((graph.subtract(lower(symbol), lower(high)), False))
+            found.append((graph.subtract(lower(control), lower(high)), False))
     for constraint in problem.constraints:
-        node = lower(constraint.residual)
+        residual = lower(constraint.residual)
         if constraint.equality:
-            found.append((graph.scale(-1, node), False))
-        for part in conjuncts(graph, node):
+            found.append((graph.scale(-1, residual), False))
+        for part in conjuncts(graph, residual):
             for case in _cases(problem, lower, constraint, part, support):
-                inputs = {lower(w): graph.constant(value) for w, value in case.items()}
+                inputs = {lower(symbol): graph.constant(value) for symbol, value in case.items()}
                 found.append((graph.substitute(part, inputs), constraint.robust))
     return found
 
 
 def support_cases(problem: Problem, constraint: Constraint, support: Floats) -> list[Case]:
     """Return values of all the disturbances at which a whole constraint is to be imposed."""
-    found = {}
+    distinct_cases = {}
     for time in problem.distinct_times:
         lower = stage_lowering(problem, time)
         for part in conjuncts(lower.graph, lower(constraint.residual)):
             for case in _cases(problem, lower, constraint, part, support):
-                whole = dict(zip(problem.w, problem.noise.samples[0].tolist(), strict=True)) | case
-                found[tuple(whole.values())] = whole
-    return list(found.values())
+                # The disturbances that this part does not use take the first sample's values.
+                complete = dict(zip(problem.w, problem.noise.samples[0].tolist(), strict=True))
+                complete.update(case)
+                distinct_cases[tuple(complete.values())] = complete
+    return list(distinct_cases.values())
 
 
 def violations(
@@ -73,9 +102,11 @@ def violations(
 ) -> Floats:
     """Return by how much each control breaks the ordinary and the robust constraints: (S, 2)."""
     lower = stage_lowering(problem, time)
-    found, graph = residuals(problem, lower, support), lower.graph
-    groups = [[node for node, robust in found if robust == wanted] for wanted in (False, True)]
-    worst = [graph.combine(op.MAX, [graph.constant(0), *group]) for group in groups]
+    graph = lower.graph
+    found = residuals(problem, lower, support)
+    ordinary = [node for node, is_robust in found if not is_robust]
+    robust = [node for node, is_robust in found if is_robust]
+    worst = [graph.combine(op.MAX, [graph.constant(0), *group]) for group in (ordinary, robust)]
     return Function(graph, worst)(points, controls)
 
 
@@ -83,108 +114,160 @@ def checked_on_points(problem: Problem) -> list[Constraint]:
     """Return the robust constraints that hold at finitely many points, not provably on all."""
     lower = stage_lowering(problem, 0)
     graph = lower.graph
-    continuous = [lower(w) for w in problem.w if not w.is_integer]
-    return [
-        constraint
-        for constraint in problem.constraints
-        for part in conjuncts(graph, lower(constraint.residual))
-        if any(graph.affine(part, w) is None for w in continuous)
-    ]
+    continuous = [lower(symbol) for symbol in problem.w if not symbol.is_integer]
+    found = []
+    for constraint in problem.constraints:
+        for part in conjuncts(graph, lower(constraint.residual)):
+            if any(graph.affine(part, disturbance) is None for disturbance in continuous):
+                found.append(constraint)
+    return found
 
 
 def nested_intervals(graph: Graph, constraints: Sequence[int], order: Sequence[int]) -> list[Level]:
-    """Return a level for each control in `order`, and a last one for the remaining residuals."""
-    zero, infinity = graph.constant(0), graph.constant(np.inf)
-    pending = [part for node in constraints for part in conjuncts(graph, node)]
-    intervals, unmet = [], []
+    """Return a level for each control in `order`, and a last one for the remaining residuals.
+
+    `constraints` are the residuals, and `order` has the controls' input nodes. The last level has
+    no control, and its interval is [0, 0].
+    """
+    zero = graph.constant(0)
+    pending = [part for residual in constraints for part in conjuncts(graph, residual)]
+    # Both lists are filled from the innermost level outwards.
+    intervals = [(zero, zero)]
+    tested = []
     for control in reversed(order):
-        mine = [node for node in dict.fromkeys(pending) if graph.uses[node] >> control & 1]
-        pending = [node for node in pending if not graph.uses[node] >> control & 1]
-        lows: list[int] = []
-        highs: list[int] = []
-        general = []
-        open_lows, open_highs = [graph.constant(-np.inf)], [infinity]
-        for node in mine:
-            parts = graph.affine(node, control)
-            if parts is None:
-                general.append(node)
-                continue
-            slope, rest = parts
-            edge, sign = graph.apply(op.DIV, graph.scale(-1, rest), slope), graph.value(slope)
-            if sign == 0:
-                pending.append(rest)
-            elif sign is not None:
-                edge = graph.scale(-sign, rest) if abs(sign) == 1 else edge
-                (highs if sign > 0 else lows).append(edge)
+        involved = [node for node in dict.fromkeys(pending) if graph.depends_on(node, control)]
+        others = [node for node in pending if not graph.depends_on(node, control)]
+        interval, implied, nonlinear = _eliminate(graph, involved, control)
+        intervals.append(interval)
+        tested.append(nonlinear)  # These need this control, so the next level in tests them.
+        pending = others + implied
+    tested.append(pending)  # These use no control, so the outermost level tests them.
+    levels = []
+    for (low, high), nodes in zip(reversed(intervals), reversed(tested), strict=True):
+        violation = graph.combine(op.MAX, [zero, *map(graph.snapped, nodes)])
+        levels.append(Level(low, high, violation))
+    return levels
+
+
+def _eliminate(
+    graph: Graph, constraints: Sequence[int], control: int
+) -> tuple[tuple[int, int], list[int], list[int]]:
+    """Eliminate a control from the residuals that use it.
+
+    Return its interval, the residuals implied for the earlier controls, and the residuals that
+    are not affine in it.
+    """
+    zero = graph.constant(0)
+    infinity = graph.constant(np.inf)
+    minus_infinity = graph.constant(-np.inf)
+    lows, highs = [], []
+    conditional_lows, conditional_highs = [minus_infinity], [infinity]
+    implied, nonlinear = [], []
+    for residual in constraints:
+        parts = graph.affine(residual, control)
+        if parts is None:
+            nonlinear.append(residual)
+            continue
+        slope, intercept = parts
+        bound = graph.apply(op.DIV, graph.scale(-1, intercept), slope)
+        constant_slope = graph.value(slope)
+        if constant_slope is None:
+            # The slope's sign is known only at a given state, so all three cases are kept.
+            bound = graph.snapped(bound)
+            rising = graph.apply(op.LESS, zero, slope)
+            falling = graph.apply(op.LESS, slope, zero)
+            conditional_highs.append(graph.apply(op.SELECT, rising, bound, infinity))
+            conditional_lows.append(graph.apply(op.SELECT, falling, bound, minus_infinity))
+            flat = graph.apply(op.EQUAL, slope, zero)
+            implied.append(graph.apply(op.SELECT, flat, intercept, zero))
+        elif constant_slope == 0:
+            implied.append(intercept)
+        else:
+            if abs(constant_slope) == 1:
+                bound = graph.scale(-constant_slope, intercept)  # This spares the division.
+            if constant_slope > 0:
+                highs.append(bound)
             else:
-                edge = graph.snapped(edge)
-                rising, falling = (
-                    graph.apply(op.LESS, zero, slope),
-                    graph.apply(op.LESS, slope, zero),
-                )
-                open_highs.append(graph.apply(op.SELECT, rising, edge, infinity))
-                open_lows.append(graph.apply(op.SELECT, falling, edge, open_lows[0]))
-                pending.append(
-                    graph.apply(op.SELECT, graph.apply(op.EQUAL, slope, zero), rest, zero)
-                )
-        pairs = itertools.islice(itertools.product(lows, highs), _MOST_IMPLIED)
-        pending += [graph.subtract(low, high) for low, high in pairs]
-        low = graph.combine(op.MAX, [*map(graph.snapped, lows), *open_lows])
-        high = graph.combine(op.MIN, [*map(graph.snapped, highs), *open_highs])
-        intervals.append((low, high))
-        unmet.append(general)
-    unmet.append(pending)
-    return [
-        Level(low, high, graph.combine(op.MAX, [zero, *map(graph.snapped, nodes)]))
-        for (low, high), nodes in zip([*intervals[::-1], (zero, zero)], unmet[::-1], strict=True)
-    ]
+                lows.append(bound)
+    pairs = itertools.islice(itertools.product(lows, highs), _MOST_IMPLIED)
+    implied += [graph.subtract(low, high) for low, high in pairs]
+    lower = graph.combine(op.MAX, [*map(graph.snapped, lows), *conditional_lows])
+    upper = graph.combine(op.MIN, [*map(graph.snapped, highs), *conditional_highs])
+    return (lower, upper), implied, nonlinear
 
 
 def conjuncts(graph: Graph, node: int, sign: float = 1) -> Iterator[int]:
-    """Split ``sign * node <= 0`` at maxima and absolute values, where that is an equivalence."""
+    """Yield residuals whose maximum is ``sign * node``, where `sign` is any number but zero.
+
+    So ``sign * node <= 0`` holds just when none of them is positive. Splitting at maxima and
+    absolute values in this way often leaves residuals that are affine.
+    """
     code, operands, _ = graph.nodes[node]
-    factors = [graph.value(operand) for operand in operands]
-    if code == (op.MAX if sign > 0 else op.MIN):
+    is_maximum = code == op.MAX if sign > 0 else code == op.MIN
+    if is_maximum:
         for operand in operands:
             yield from conjuncts(graph, operand, sign)
-    elif code == op.ABS and sign > 0:
+        return
+    if code == op.ABS and sign > 0:
         yield from conjuncts(graph, operands[0], sign)
         yield from conjuncts(graph, operands[0], -sign)
-    elif code == op.MUL and (factor := factors[0] or factors[1]):
-        yield from conjuncts(graph, operands[1 if factors[0] else 0], sign * factor)
-    elif code == op.ADD:
-        left, right = (list(conjuncts(graph, operand, sign)) for operand in operands)
-        if 1 < len(left) * len(right) <= _MOST_IMPLIED:
-            yield from (graph.apply(op.ADD, a, b) for a in left for b in right)
-        else:
-            yield graph.scale(sign, node)
-    else:
-        yield graph.scale(sign, node)
+        return
+    if code == op.MUL:
+        left, right = operands
+        for factor, other in ((graph.value(left), right), (graph.value(right), left)):
+            if factor is not None and factor != 0:
+                yield from conjuncts(graph, other, sign * factor)
+                return
+    if code == op.ADD:
+        # A sum of two maxima is the maximum of the sums of all pairs.
+        left_parts = list(conjuncts(graph, operands[0], sign))
+        right_parts = list(conjuncts(graph, operands[1], sign))
+        if 1 < len(left_parts) * len(right_parts) <= _MOST_CONJUNCTS:
+            for left, right in itertools.product(left_parts, right_parts):
+                yield graph.apply(op.ADD, left, right)
+            return
+    yield graph.scale(sign, node)
 
 
 def _cases(
-    problem: Problem, lower: Lowering, constraint: Constraint, node: int, support: Floats
+    problem: Problem, lower: Lowering, constraint: Constraint, residual: int, support: Floats
 ) -> list[Case]:
-    """Return disturbances at which the residual `node` is checked, to hold on the support."""
-    graph, axes, curved = lower.graph, {}, []
+    """Return the disturbances at which a residual is imposed, so that it holds on the support."""
+    graph = lower.graph
+    axes = {}
+    nonlinear = []
     for symbol, ends in zip(problem.w, support.T, strict=True):
-        if not graph.uses[node] >> lower(symbol) & 1:
+        disturbance = lower(symbol)
+        if not graph.depends_on(residual, disturbance):
             continue
-        # If it enters affinely its ends suffice, and one of them if the slope is known.
-        parts = graph.affine(node, lower(symbol))
-        slope = graph.value(parts[0]) if parts else None
-        if slope is not None:
-            ends = ends[[int(slope > 0)]] if slope else np.zeros(1)
-        if not np.isfinite(ends).all():
+        parts = graph.affine(residual, disturbance)
+        if parts is None:
+            nonlinear.append(symbol)
+            axes[symbol] = ends
+        else:
+            slope, _ = parts
+            axes[symbol] = _worst_ends(ends, graph.value(slope))
+        if not np.isfinite(axes[symbol]).all():
             raise ModelError(
                 f"the constraint {constraint.source} must hold on the whole support of "
                 f"'{symbol}', which is unbounded. Declare support=(low, high)."
             )
-        axes[symbol] = ends
-        curved += [] if parts else [symbol]
-    for symbol in curved:
-        (low, high), count = axes[symbol], max(3, int(_CHECK_POINTS ** (1 / len(curved))))
-        axes[symbol] = (
-            np.arange(low, high + 1) if symbol.is_integer else np.linspace(low, high, count)
-        )
-    return [dict(zip(axes, row, strict=True)) for row in product(list(axes.values())).tolist()]
+    for symbol in nonlinear:
+        low, high = axes[symbol]
+        if symbol.is_integer:
+            axes[symbol] = np.arange(low, high + 1)
+        else:
+            count = int(_CHECK_POINTS ** (1 / len(nonlinear)))
+            axes[symbol] = np.linspace(low, high, max(_FEWEST_POINTS_PER_AXIS, count))
+    rows = product(list(axes.values())).tolist()
+    return [dict(zip(axes, row, strict=True)) for row in rows]
+
+
+def _worst_ends(ends: Floats, slope: float | None) -> Floats:
+    """Return where an affine function may be largest on an interval. None is an unknown slope."""
+    if slope is None:
+        return ends
+    if slope == 0:
+        return np.zeros(1)  # Any finite value will do.
+    low, high = ends
+    return np.array([high if slope > 0 else low])

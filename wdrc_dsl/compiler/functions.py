@@ -12,18 +12,20 @@ from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.problem import Distance, Problem
 
+#: The order that `numpy.linalg.norm` takes for each named metric.
 _NORM_ORDERS = {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}
 
 
 class Function:
     """Nodes of a graph, called on arrays whose last axes together hold the graph's inputs.
 
-    The leading axes broadcast, and the result has one entry an output on its last axis. Trailing
-    arrays that no output uses may be left out.
+    The leading axes broadcast, and the last axis of the result has one entry for each output.
+    Trailing arrays that no output uses may be left out.
     """
 
     def __init__(self, graph: Graph, outputs: Sequence[int]) -> None:
-        self._graph, self._outputs = graph, outputs
+        self._graph = graph
+        self._outputs = outputs
 
     def __call__(self, *arrays: Floats) -> Floats:
         inputs = [array[..., column] for array in arrays for column in range(array.shape[-1])]
@@ -61,7 +63,10 @@ def distances(
     metric: str | Distance,
     constants: Mapping[sympy.Symbol, float],
 ) -> Floats:
-    """Return the ground distance between points on the last axis; the other axes broadcast."""
+    """Return the ground distance between points on the last axis; the other axes broadcast.
+
+    `metric` is the name of a norm, or an expression whose parameters take the `constants`.
+    """
     if isinstance(metric, str):
         return np.linalg.norm(first - second, _NORM_ORDERS[metric], axis=-1)
     function = compile_function([metric.expression], metric.first + metric.second, constants)

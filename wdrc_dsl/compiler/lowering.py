@@ -1,4 +1,17 @@
-"""Translate sympy expressions into graph nodes."""
+"""Translate sympy expressions into graph nodes. Compilers call this step lowering.
+
+The walk is recursive, and visits each distinct subexpression once. A symbol becomes an input or a
+constant. Whatever has no operation of its own is written in terms of those that exist:
+
+    a - b = a + (-1) b                  ceiling(a) = -floor(-a)
+    a**3 = a a a                        a**-2 = 1 / (a a)
+    not p = 1 - p                       p or q = not (not p and not q)
+    Piecewise((a, p), (b, q)) = SELECT(p, a, SELECT(q, b, NaN))
+
+Here a and b are numbers, and p and q are conditions with the value 0 or 1. `_REWRITTEN` has more
+such identities. Any other special function becomes a CALL of SciPy or mpmath. Every value is real:
+where sympy's would be complex or undefined, it is NaN.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +24,13 @@ import numpy as np
 import scipy
 import sympy
 
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.dense import Dot, Exponential
 
+#: Functions that are one operation, with the same arguments.
 _DIRECT = {
     sympy.Abs: op.ABS,
     sympy.sign: op.SIGN,
@@ -30,27 +45,36 @@ _DIRECT = {
     sympy.erf: op.ERF,
     sympy.erfc: op.ERFC,
 }
-_REWRITTEN: dict[Any, Callable[[Any], Any]] = {
-    sympy.sinh: lambda a: (sympy.exp(a) - sympy.exp(-a)) / 2,
-    sympy.cosh: lambda a: (sympy.exp(a) + sympy.exp(-a)) / 2,
-    sympy.atan: lambda a: sympy.atan2(a, 1, evaluate=False),
-    sympy.asin: lambda a: sympy.atan2(a, sympy.sqrt(1 - a**2), evaluate=False),
-    sympy.acos: lambda a: sympy.atan2(sympy.sqrt(1 - a**2), a, evaluate=False),
-    sympy.sec: lambda a: 1 / sympy.cos(a),
-    sympy.csc: lambda a: 1 / sympy.sin(a),
-    sympy.cot: lambda a: sympy.cos(a) / sympy.sin(a),
+#: Functions that are written in terms of others.
+_REWRITTEN: dict[Any, Callable[[sympy.Expr], sympy.Expr]] = {
+    sympy.sinh: lambda x: (sympy.exp(x) - sympy.exp(-x)) / 2,
+    sympy.cosh: lambda x: (sympy.exp(x) + sympy.exp(-x)) / 2,
+    sympy.atan: lambda x: sympy.atan2(x, 1, evaluate=False),
+    sympy.asin: lambda x: sympy.atan2(x, sympy.sqrt(1 - x**2), evaluate=False),
+    sympy.acos: lambda x: sympy.atan2(sympy.sqrt(1 - x**2), x, evaluate=False),
+    sympy.sec: lambda x: 1 / sympy.cos(x),
+    sympy.csc: lambda x: 1 / sympy.sin(x),
+    sympy.cot: lambda x: sympy.cos(x) / sympy.sin(x),
     # Sympy adds these around functions that it cannot prove real. Here every value is real or NaN.
-    sympy.re: lambda a: a,
-    sympy.im: lambda a: sympy.S.Zero,
-    sympy.conjugate: lambda a: a,
+    sympy.re: lambda x: x,
+    sympy.im: lambda x: sympy.S.Zero,
+    sympy.conjugate: lambda x: x,
 }
-_FOLDED = {sympy.Add: op.ADD, sympy.Max: op.MAX, sympy.Min: op.MIN, sympy.And: op.AND}
-_RELATIONS = {"<": op.LESS, "<=": op.LESS_EQUAL, ">": op.LESS, ">=": op.LESS_EQUAL}
+#: Functions of any number of arguments, which are combined two at a time.
+_ASSOCIATIVE = {sympy.Add: op.ADD, sympy.Max: op.MAX, sympy.Min: op.MIN, sympy.And: op.AND}
+#: The operation that compares the lesser side of an inequality with its greater side.
+_INEQUALITIES = {"<": op.LESS, "<=": op.LESS_EQUAL, ">": op.LESS, ">=": op.LESS_EQUAL}
+#: Integer powers up to this one are repeated products, which are faster than POW.
 _LARGEST_MULTIPLIED_POWER = 8
+#: A node has at most this many operands, so a special function may not have more arguments.
+_MOST_ARGUMENTS = 3
 
 
 class Lowering:
-    """Adds expressions to a graph, given the node or the number that each symbol stands for."""
+    """Adds expressions to a graph. Calling it with an expression returns that expression's node.
+
+    Each symbol must have a node in `symbols` or a number in `constants`.
+    """
 
     def __init__(
         self,
@@ -67,142 +91,190 @@ class Lowering:
         cls, inputs: Sequence[sympy.Symbol], constants: Mapping[sympy.Symbol, float]
     ) -> Lowering:
         """Start a new graph whose inputs are these symbols."""
-        return cls(Graph(len(inputs)), {s: i for i, s in enumerate(inputs)}, constants)
+        nodes = {symbol: node for node, symbol in enumerate(inputs)}
+        return cls(Graph(len(inputs)), nodes, constants)
 
     def __call__(self, expression: sympy.Basic) -> int:
         node = self._nodes.get(expression)
         if node is None:
-            node = self._nodes[expression] = self._lower(expression)
+            node = self._lower(expression)
+            self._nodes[expression] = node
         return node
 
-    def _lower(self, e: sympy.Basic) -> int:
-        graph, kind = self.graph, e.func
-        if e.is_Symbol:
-            return graph.constant(self._constants[e])
-        if e.is_Number or e.is_NumberSymbol:
-            return graph.constant(float(e))
-        if e is sympy.true or e is sympy.false:
-            return graph.constant(bool(e))
-        if kind in _FOLDED:
-            return graph.combine(_FOLDED[kind], map(self, e.args))
+    def _lower(self, expression: sympy.Basic) -> int:
+        """Return the node of an expression that has not been seen before."""
+        graph = self.graph
+        kind, arguments = expression.func, expression.args
+        if expression.is_Symbol:
+            return graph.constant(self._constants[expression])
+        if expression.is_Number or expression.is_NumberSymbol:
+            return graph.constant(float(expression))
+        if expression is sympy.true:
+            return graph.constant(1)
+        if expression is sympy.false:
+            return graph.constant(0)
+        if kind in _ASSOCIATIVE:
+            return graph.combine(_ASSOCIATIVE[kind], map(self, arguments))
         if kind in _DIRECT:
-            return graph.apply(_DIRECT[kind], *map(self, e.args))
-        if e.is_Mul:
-            return self._product(e.args)
-        if e.is_Pow:
-            return self._power(self(e.base), self(e.exp))
-        if isinstance(e, Dot):
-            terms = [graph.apply(op.MUL, self(a), self(b)) for a, b in e.pairs()]
+            return graph.apply(_DIRECT[kind], *map(self, arguments))
+        if expression.is_Mul:
+            return self._product(arguments)
+        if expression.is_Pow:
+            return self._power(self(expression.base), self(expression.exp))
+        if isinstance(expression, Dot):
+            pairs = expression.pairs()
+            terms = [graph.apply(op.MUL, self(left), self(right)) for left, right in pairs]
             return graph.combine(op.ADD, terms)
-        if kind is sympy.log and len(e.args) == 1:
-            return graph.apply(op.LOG, graph.snapped(self(e.args[0])))
+        if kind is sympy.log and len(arguments) == 1:
+            # As under a root, an argument that is zero up to rounding must not turn negative.
+            return graph.apply(op.LOG, graph.snapped(self(arguments[0])))
         if kind is sympy.ceiling:
-            return graph.scale(-1, graph.apply(op.FLOOR, graph.scale(-1, self(e.args[0]))))
+            negated = graph.scale(-1, self(arguments[0]))
+            return graph.scale(-1, graph.apply(op.FLOOR, negated))
         if kind is sympy.Piecewise:
-            node = graph.constant(math.nan)
-            for branch, condition in reversed(e.args):
+            node = graph.constant(math.nan)  # This is the value where no condition holds.
+            for branch, condition in reversed(arguments):
                 node = graph.apply(op.SELECT, self(condition), self(branch), node)
             return node
-        if isinstance(e, sympy.logic.boolalg.Boolean):
-            return self._condition(e)
-        return self._other(e)
+        if isinstance(expression, sympy.logic.boolalg.Boolean):
+            return self._condition(expression)
+        if isinstance(expression, Exponential):
+            return self._exponential_entry(expression)
+        simpler = rewritten(expression)
+        if simpler is not None:
+            return self(simpler)
+        return self._special_function(expression)
 
     def _product(self, factors: Sequence[sympy.Expr]) -> int:
-        # Dividing, rather than multiplying by a reciprocal, keeps floor(k / 49) and the like exact.
+        """Return a product as a quotient, if some of its factors are reciprocals.
+
+        Dividing, rather than multiplying by a rounded reciprocal, keeps floor(k / 49) and the
+        like exact. The reciprocal of a power of two is exact already.
+        """
         graph = self.graph
-        above, below = [graph.constant(1)], []
+        numerators = [graph.constant(1)]
+        denominators = []
         for factor in factors:
-            if factor.is_Rational and factor.q & (factor.q - 1):
-                above.append(graph.constant(factor.p))
-                below.append(graph.constant(factor.q))
+            if factor.is_Rational and not _is_power_of_two(factor.q):
+                numerators.append(graph.constant(factor.p))
+                denominators.append(graph.constant(factor.q))
             elif factor.is_Pow and factor.exp is sympy.S.NegativeOne:
-                below.append(self(factor.base))
+                denominators.append(self(factor.base))
             else:
-                above.append(self(factor))
-        node = graph.combine(op.MUL, above)
-        return graph.apply(op.DIV, node, graph.combine(op.MUL, below)) if below else node
+                numerators.append(self(factor))
+        numerator = graph.combine(op.MUL, numerators)
+        if not denominators:
+            return numerator
+        return graph.apply(op.DIV, numerator, graph.combine(op.MUL, denominators))
 
     def _power(self, base: int, exponent: int) -> int:
+        """Return the node of ``base ** exponent``."""
         graph = self.graph
         power = graph.value(exponent)
         if power is not None and power.is_integer():
-            if not 0 < abs(power) <= _LARGEST_MULTIPLIED_POWER:
+            if power == 0 or abs(power) > _LARGEST_MULTIPLIED_POWER:
                 return graph.apply(op.POW, base, exponent)
-            node = graph.combine(op.MUL, [base] * int(abs(power)))
-            return node if power > 0 else graph.apply(op.DIV, graph.constant(1), node)
+            product = graph.combine(op.MUL, [base] * int(abs(power)))
+            if power > 0:
+                return product
+            return graph.apply(op.DIV, graph.constant(1), product)
         # At a bound, x - a - b may round to -1e-17, whose root would be NaN.
         base = graph.snapped(base)
-        return graph.apply(op.SQRT, base) if power == 0.5 else graph.apply(op.POW, base, exponent)
+        if power == 0.5:
+            return graph.apply(op.SQRT, base)
+        return graph.apply(op.POW, base, exponent)
 
-    def _condition(self, e: sympy.Basic) -> int:
+    def _condition(self, condition: sympy.Basic) -> int:
+        """Return a node that is 1 where the condition holds, and 0 where it does not."""
         graph = self.graph
-        if isinstance(e, sympy.Eq | sympy.Ne):
-            equal = graph.apply(op.EQUAL, self(e.lhs), self(e.rhs))
-            return equal if isinstance(e, sympy.Eq) else self._negated(equal)
-        if isinstance(e, sympy.Rel):
-            return graph.apply(_RELATIONS[e.rel_op], self(e.lts), self(e.gts))
-        if isinstance(e, sympy.Not):
-            return self._negated(self(e.args[0]))
-        if isinstance(e, sympy.Or):
-            return self._negated(graph.combine(op.AND, [self._negated(self(a)) for a in e.args]))
-        if isinstance(e, sympy.logic.boolalg.BooleanFunction):
-            return self(e.to_nnf(simplify=False))
-        raise _untranslatable(e)
+        if isinstance(condition, sympy.Eq):
+            return graph.apply(op.EQUAL, self(condition.lhs), self(condition.rhs))
+        if isinstance(condition, sympy.Ne):
+            return self._not(graph.apply(op.EQUAL, self(condition.lhs), self(condition.rhs)))
+        if isinstance(condition, sympy.Rel):
+            code = _INEQUALITIES[condition.rel_op]
+            return graph.apply(code, self(condition.lts), self(condition.gts))
+        if isinstance(condition, sympy.Not):
+            return self._not(self(condition.args[0]))
+        if isinstance(condition, sympy.Or):
+            negations = [self._not(self(argument)) for argument in condition.args]
+            return self._not(graph.combine(op.AND, negations))
+        if isinstance(condition, sympy.logic.boolalg.BooleanFunction):
+            # The negation normal form has only And, Or and Not.
+            return self(condition.to_nnf(simplify=False))
+        raise _untranslatable(condition)
 
-    def _negated(self, condition: int) -> int:
+    def _not(self, condition: int) -> int:
         return self.graph.subtract(self.graph.constant(1), condition)
 
-    def _other(self, e: sympy.Basic) -> int:
-        if isinstance(e, Exponential):
-            matrix = tuple(self.graph.value(self(entry)) for entry in e.args[0])
-            return self.graph.constant(_exponential(matrix).flat[int(e.args[1])])
-        plain = rewritten(e)
-        if plain is not None:
-            return self(plain)
-        if not (isinstance(e, sympy.Function) and 0 < len(e.args) <= 3):
-            raise _untranslatable(e)
+    def _exponential_entry(self, expression: Exponential) -> int:
+        """Return an entry of a matrix exponential, which is a constant once parameters are."""
+        entries, position = expression.args
+        values = tuple(self.graph.value(self(entry)) for entry in entries)
+        exponential = _matrix_exponential(values)
+        return self.graph.constant(float(exponential.flat[int(position)]))
+
+    def _special_function(self, expression: sympy.Basic) -> int:
+        """Return a CALL of a function that has no operation of its own."""
+        count = len(expression.args)
+        if not isinstance(expression, sympy.Function) or count == 0 or count > _MOST_ARGUMENTS:
+            raise _untranslatable(expression)
         try:
-            function = _numeric(e.func, len(e.args))
-        except Exception as error:
-            raise _untranslatable(e) from error
-        return self.graph.apply(op.CALL, *map(self, e.args), function=function)
+            function = _numeric_function(expression.func, count)
+        except Exception as error:  # Code that sympy generates can fail in any way.
+            raise _untranslatable(expression) from error
+        return self.graph.apply(op.CALL, *map(self, expression.args), function=function)
 
 
-def rewritten(e: sympy.Basic) -> sympy.Basic | None:
-    """Return the expression in terms of simpler operations, if there is a way."""
-    if isinstance(e, sympy.Heaviside | sympy.KroneckerDelta):
-        return e.rewrite(sympy.Piecewise)
-    if e.func in _REWRITTEN:
-        return _REWRITTEN[e.func](*e.args)
-    return None if isinstance(e, sympy.Function) or (done := e.doit()) == e else done
+def rewritten(expression: sympy.Basic) -> sympy.Basic | None:
+    """Return the expression in terms of simpler operations, or None if there is no way."""
+    if isinstance(expression, sympy.Heaviside | sympy.KroneckerDelta):
+        return expression.rewrite(sympy.Piecewise)
+    if expression.func in _REWRITTEN:
+        return _REWRITTEN[expression.func](*expression.args)
+    if isinstance(expression, sympy.Function):
+        return None
+    evaluated = expression.doit()  # This carries out sums, integrals and derivatives.
+    if evaluated == expression:
+        return None
+    return evaluated
 
 
-def _untranslatable(e: sympy.Basic) -> ModelError:
-    return ModelError(f"{e} cannot be evaluated as a real number. Write it in closed form.")
+def _untranslatable(expression: sympy.Basic) -> ModelError:
+    return ModelError(
+        f"{expression} cannot be evaluated as a real number. Write it in closed form."
+    )
+
+
+def _is_power_of_two(number: int) -> bool:
+    return number.bit_count() == 1
 
 
 @lru_cache(maxsize=8)
-def _exponential(entries: tuple[float, ...]) -> Any:
-    return scipy.linalg.expm(np.reshape(entries, (math.isqrt(len(entries)), -1)))
+def _matrix_exponential(entries: tuple[float, ...]) -> Floats:
+    """Return the exponential of a square matrix that is given in row order."""
+    size = math.isqrt(len(entries))
+    return scipy.linalg.expm(np.reshape(entries, (size, size)))
 
 
 @lru_cache(maxsize=128)
-def _numeric(kind: Any, count: int) -> Callable[..., Any]:
-    """Return one special function for real arrays, from SciPy or else from mpmath."""
+def _numeric_function(kind: Any, count: int) -> Callable[..., Floats]:
+    """Return a special function of `count` real arrays, from SciPy or else from mpmath."""
     arguments = sympy.symbols(f"a:{count}", cls=sympy.Dummy)
-    trial = [np.ones(2)] * count
     function = sympy.lambdify(arguments, kind(*arguments), ["scipy", "numpy"])
+    # Only a trial call shows whether the library has the function, and takes arrays.
+    trial_values = [np.ones(2)] * count
     with np.errstate(all="ignore"):
         try:
-            function(*trial)
+            function(*trial_values)
         except (NameError, TypeError, ValueError):
-            one = sympy.lambdify(arguments, kind(*arguments), "mpmath")
-            function = np.vectorize(lambda *values: complex(one(*values)))
-            function(*(operand / 2 for operand in trial))
+            scalar_function = sympy.lambdify(arguments, kind(*arguments), "mpmath")
+            function = np.vectorize(lambda *values: complex(scalar_function(*values)))
+            function(*(value / 2 for value in trial_values))
 
-    def real(*values: Any) -> Any:
+    def real_function(*values: Floats) -> Floats:
         with np.errstate(all="ignore"):
             result = function(*values)
         return np.where(np.imag(result) == 0, np.real(result), np.nan)
 
-    return real
+    return real_function

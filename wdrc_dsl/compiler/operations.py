@@ -1,7 +1,16 @@
 """The numeric operations of a graph, and what each means in NumPy.
 
-Conditions are 0 or 1, and NaN if an operand is. `SELECT` looks at the chosen branch alone,
-and `GATE` is a product that is zero whenever its first factor is.
+Most operations are the NumPy function of the same name. The others are:
+
+    INPUT, CONSTANT          the leaves of a graph, which have no operands
+    LESS, LESS_EQUAL, EQUAL  a condition: 1 if it holds, 0 if not, and NaN if an operand is NaN
+    AND(left, right)         0 if either condition is 0, and otherwise their product
+    SELECT(test, yes, no)    the branch that the condition chooses, even if the other is NaN
+    SNAP(total, size)        0 if |total| < ROUNDING * size, and otherwise the total
+    GATE(gate, value)        gate * value, but 0 if the gate is 0, even if the value is NaN
+    CALL(...)                a Python function, which the node holds
+
+The codes are plain integers, because the compiled kernels use them too.
 """
 
 from __future__ import annotations
@@ -11,6 +20,8 @@ from typing import Any
 
 import numpy as np
 import scipy
+
+from wdrc_dsl.arrays import Floats
 
 (
     INPUT, CONSTANT, ADD, MUL, MAX, MIN, DIV, POW, SQRT, ABS, SIGN, FLOOR, MOD, EXP, LOG,
@@ -28,10 +39,33 @@ NAMES = (
 ROUNDING = 1e-13
 
 
-def _condition(test: np.ufunc) -> Callable[[Any, Any], Any]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+def _condition(test: np.ufunc) -> Callable[[Floats, Floats], Floats]:
+    """Return a comparison that gives 1 or 0, or NaN where an operand is NaN."""
+
+    def compare(left: Floats, right: Floats) -> Floats:
+        return np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
+
+    return compare
 
 
+def _and(left: Floats, right: Floats) -> Floats:
+    return np.where((left == 0) | (right == 0), 0.0, left * right)
+
+
+def _select(test: Floats, if_true: Floats, if_false: Floats) -> Floats:
+    chosen = np.where(test != 0, if_true, if_false)
+    return np.where(np.isnan(test), np.nan, chosen)
+
+
+def _gate(gate: Floats, value: Floats) -> Floats:
+    return np.where(gate == 0, 0.0, gate * value)
+
+
+def _snap(total: Floats, size: Floats) -> Floats:
+    return np.where(np.abs(total) < ROUNDING * size, 0.0, total)
+
+
+#: The function that computes each operation, except for `INPUT`, `CONSTANT` and `CALL`.
 NUMPY: dict[int, Callable[..., Any]] = {
     ADD: np.add,
     MUL: np.multiply,
@@ -51,13 +85,14 @@ NUMPY: dict[int, Callable[..., Any]] = {
     TAN: np.tan,
     TANH: np.tanh,
     ATAN2: np.arctan2,
-    ERF: lambda a: scipy.special.erf(a),
-    ERFC: lambda a: scipy.special.erfc(a),
+    # The lambdas put off the slow import of scipy.special until it is needed.
+    ERF: lambda value: scipy.special.erf(value),
+    ERFC: lambda value: scipy.special.erfc(value),
     LESS: _condition(np.less),
     LESS_EQUAL: _condition(np.less_equal),
     EQUAL: _condition(np.equal),
-    AND: lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
-    SELECT: lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
-    GATE: lambda a, b: np.where(a == 0, 0.0, a * b),
-    SNAP: lambda a, size: np.where(np.abs(a) < ROUNDING * size, 0.0, a),
+    AND: _and,
+    SELECT: _select,
+    GATE: _gate,
+    SNAP: _snap,
 }

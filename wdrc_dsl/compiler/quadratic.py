@@ -1,12 +1,22 @@
 """Read the coefficients of an expression of degree at most two, in any algebraic form.
 
-The walk is structural. Derivatives would not do: a piecewise-linear term has none of order two.
+Let z = (variables, 1). An affine expression is r'z for a row r, and a quadratic one is z'Mz for a
+symmetric matrix M. While the expression is read, each subexpression is held in the form
+
+    c'z + sum over k of (a[k]'z) (b[k]'z),
+
+which takes a few vectors where M would take a whole matrix. Sums and products of such forms are
+again such forms, up to degree two. With e the last unit vector, so that e'z = 1, the matrix is
+
+    M = (S + S') / 2,    where S = c e' + sum over k of a[k] b[k]'.
+
+The walk follows the expression's structure. Derivatives would not do: the second derivatives of a
+piecewise-linear term are zero almost everywhere, so it would pass for affine.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +26,8 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.dense import Dot, Numbers, explicit
 
-_LARGEST_EXPANSION = 400  # operations
+#: An expression with more operations than this is not expanded, since that could take very long.
+_LARGEST_EXPANSION = 400
 
 
 class DegreeError(Exception):
@@ -35,125 +46,194 @@ class _Form(NamedTuple):
 
     @property
     def degree(self) -> int:
-        return 2 if self.products else int(self.affine[:-1].any())
+        if self.products:
+            return 2
+        return 1 if self.affine[:-1].any() else 0
+
+    @property
+    def constant(self) -> float:
+        """The value of a form of degree zero."""
+        return self.affine[-1]
 
     def times(self, factor: float) -> _Form:
-        pairs = tuple((factor * a, b) for a, b in self.products if factor)
-        return _Form(factor * self.affine, pairs)
+        """Return the form multiplied by a number."""
+        if factor == 0:
+            return _Form(factor * self.affine)  # Without its products, it has degree zero.
+        products = tuple((factor * left, right) for left, right in self.products)
+        return _Form(factor * self.affine, products)
 
 
 class Polynomials:
-    """Reads expressions in terms of ``z = (variables, 1)``."""
+    """Reads expressions in terms of ``z = (variables, 1)``.
+
+    All other symbols must have values in `constants`. An expression that is not a polynomial of
+    the degree asked for raises `DegreeError`.
+    """
 
     def __init__(
         self, variables: Sequence[sympy.Symbol], constants: Mapping[sympy.Symbol, float]
     ) -> None:
         self._variables = frozenset(variables)
-        self._basis = np.eye(len(variables) + 1)
-        self._forms = {s: _Form(row) for s, row in zip(variables, self._basis, strict=False)}
-        self._stacks: dict[sympy.Basic, Floats | None] = {}
-        self._fold = Lowering.over([], constants)
+        identity = np.eye(len(variables) + 1)
+        #: The row of the constant 1.
+        self._one = identity[-1]
+        self._forms = {
+            variable: _Form(row) for variable, row in zip(variables, identity[:-1], strict=True)
+        }
+        self._rows: dict[sympy.Basic, Floats | None] = {}
+        #: A graph without inputs folds every expression into a constant.
+        self._lower = Lowering.over([], constants)
 
     def affine(self, expression: sympy.Expr) -> Floats:
         """Return the row r with ``expression = r @ z``."""
         form = self._read(expression)
         if not form.products:
             return form.affine
+        # The products may cancel, as in (x + 1)**2 - x**2.
         matrix = self._matrix(form)
         if matrix[:-1, :-1].any():
-            terms = sympy.Add.make_args(expression)
-            raise DegreeError(next((t for t in terms if self._read(t).products), expression))
-        return np.append(2 * matrix[-1, :-1], matrix[-1, -1])
+            raise DegreeError(self._first_quadratic_term(expression))
+        slopes = 2 * matrix[-1, :-1]
+        return np.append(slopes, matrix[-1, -1])
 
     def quadratic(self, expression: sympy.Expr) -> Floats:
         """Return the symmetric M with ``expression = z @ M @ z``."""
         return self._matrix(self._read(expression))
 
+    def _first_quadratic_term(self, expression: sympy.Expr) -> sympy.Expr:
+        for term in sympy.Add.make_args(expression):
+            if self._read(term).products:
+                return term
+        return expression
+
     def _matrix(self, form: _Form) -> Floats:
-        left, right = zip((form.affine, self._basis[-1]), *form.products, strict=True)
-        matrix = np.array(left).T @ np.array(right)
+        pairs = [(form.affine, self._one), *form.products]
+        left_rows, right_rows = zip(*pairs, strict=True)
+        matrix = np.array(left_rows).T @ np.array(right_rows)
         return (matrix + matrix.T) / 2
 
     def _read(self, expression: sympy.Expr) -> _Form:
+        """Return the form of a whole expression, in which terms of higher degree may cancel."""
         try:
             return self._form(expression)
         except DegreeError as error:
-            # Terms of higher degree may yet cancel.
-            if expression.has(Dot) or expression.count_ops() > _LARGEST_EXPANSION:
-                raise
-            whole = {f: int(f) for f in expression.atoms(sympy.Float) if float(f).is_integer()}
-            plain = explicit(expression).xreplace(whole)
-            if not plain.is_polynomial(*plain.free_symbols & self._variables):
+            expanded = self._expanded(expression)
+            if expanded is None:
                 raise
             try:
-                return self._form(sympy.expand(plain))
+                return self._form(expanded)
             except DegreeError:
-                raise error from None
+                raise error from None  # The first error names a term as the user wrote it.
 
-    def _form(self, e: sympy.Expr) -> _Form:
-        form = self._forms.get(e)
+    def _expanded(self, expression: sympy.Expr) -> sympy.Expr | None:
+        """Return a polynomial multiplied out, or None if it is too large or no polynomial."""
+        if expression.has(Dot) or expression.count_ops() > _LARGEST_EXPANSION:
+            return None
+        # Sympy takes x**2 for a polynomial, but not x**2.0.
+        floats = expression.atoms(sympy.Float)
+        integers = {number: int(number) for number in floats if float(number).is_integer()}
+        plain = explicit(expression).xreplace(integers)
+        variables = plain.free_symbols & self._variables
+        if not plain.is_polynomial(*variables):
+            return None
+        return sympy.expand(plain)
+
+    def _form(self, expression: sympy.Expr) -> _Form:
+        """Return the form of a subexpression, which is worked out only once."""
+        form = self._forms.get(expression)
         if form is None:
-            form = self._forms[e] = self._walk(e)
+            form = self._new_form(expression)
+            self._forms[expression] = form
         return form
 
-    def _walk(self, e: sympy.Expr) -> _Form:
-        if e.is_Add:
-            return _sum([self._form(term) for term in e.args])
-        if isinstance(e, Dot):
-            left, right = e.args
-            stack = self._stack(right)
-            if isinstance(left, Numbers) and stack is not None:
-                return _Form(left.values @ stack)
-            return _sum([self._product(e, pair) for pair in e.pairs()])
-        if e.is_Mul:
-            return self._product(e, e.args)
-        number = self._number(e)
+    def _new_form(self, expression: sympy.Expr) -> _Form:
+        if expression.is_Add:
+            return _sum([self._form(term) for term in expression.args])
+        if isinstance(expression, Dot):
+            left, right = expression.args
+            rows = self._affine_rows(right)
+            if isinstance(left, Numbers) and rows is not None:
+                return _Form(left.values @ rows)
+            return _sum([self._product(expression, pair) for pair in expression.pairs()])
+        if expression.is_Mul:
+            return self._product(expression, expression.args)
+        number = self._number(expression)
         if number is not None:
             if not np.isfinite(number):
-                raise DegreeError(e)
-            return _Form(number * self._basis[-1])
-        if e.is_Pow and (power := self._number(e.exp)) in (0, 1, 2):
-            base = e.base.args[0] if power == 2 and isinstance(e.base, sympy.Abs) else e.base
-            return self._product(e, [base] * int(power or 0))
-        if e.is_Pow and power and e.base.is_Pow and e.base.exp == sympy.S.Half and power % 2 == 0:
-            return self._form(e.base.base ** int(power / 2))
-        if isinstance(e, sympy.Piecewise):
-            for branch, condition in e.args:
-                holds = self._number(condition)
-                if holds != 0:
-                    if holds == 1:
-                        return self._form(branch)
-                    break
-        if isinstance(e, sympy.Sum) and not e.doit().has(sympy.Sum):
-            return self._form(e.doit())
-        raise DegreeError(e)
+                raise DegreeError(expression)
+            return _Form(number * self._one)
+        if expression.is_Pow:
+            return self._power(expression)
+        if isinstance(expression, sympy.Piecewise):
+            return self._form(self._chosen_branch(expression))
+        if isinstance(expression, sympy.Sum):
+            written_out = expression.doit()
+            if not written_out.has(sympy.Sum):
+                return self._form(written_out)
+        raise DegreeError(expression)
 
-    def _product(self, whole: sympy.Expr, factors: Sequence[sympy.Expr]) -> _Form:
-        def multiply(a: _Form, b: _Form) -> _Form:
-            if a.degree + b.degree > 2:
-                raise DegreeError(whole)
-            if a.degree == b.degree == 1:
-                return _Form(np.zeros(len(self._basis)), ((a.affine, b.affine),))
-            return b.times(a.affine[-1]) if a.degree == 0 else a.times(b.affine[-1])
+    def _power(self, expression: sympy.Pow) -> _Form:
+        base = expression.base
+        exponent = self._number(expression.exp)
+        if exponent is None:
+            raise DegreeError(expression)
+        if exponent == 2 and isinstance(base, sympy.Abs):
+            base = base.args[0]  # |a|**2 = a**2
+        if exponent in (0, 1, 2):
+            return self._product(expression, [base] * int(exponent))
+        is_square_root = base.is_Pow and base.exp == sympy.S.Half
+        if is_square_root and exponent % 2 == 0:
+            return self._form(base.base ** int(exponent / 2))
+        raise DegreeError(expression)
 
+    def _chosen_branch(self, expression: sympy.Piecewise) -> sympy.Expr:
+        """Return the branch that applies, provided that the constants alone decide it."""
+        for branch, condition in expression.args:
+            holds = self._number(condition)
+            if holds == 1:
+                return branch
+            if holds != 0:
+                break  # The condition depends on the variables, or is undefined.
+        raise DegreeError(expression)
+
+    def _product(self, expression: sympy.Expr, factors: Sequence[sympy.Expr]) -> _Form:
+        """Return the form of a product. An error names `expression`, which holds the factors."""
         if any(factor.is_Symbol and self._number(factor) == 0 for factor in factors):
-            return _Form(np.zeros(len(self._basis)))  # a parameter switches the term off
-        return reduce(multiply, map(self._form, factors), _Form(self._basis[-1]))
+            # A parameter of zero switches the term off, whatever its other factors are.
+            return _Form(np.zeros(len(self._one)))
+        product = _Form(self._one)
+        for factor in factors:
+            form = self._form(factor)
+            product_degree, factor_degree = product.degree, form.degree
+            if product_degree + factor_degree > 2:
+                raise DegreeError(expression)
+            if product_degree == 0:
+                product = form.times(product.constant)
+            elif factor_degree == 0:
+                product = product.times(form.constant)
+            else:
+                pair = (product.affine, form.affine)
+                product = _Form(np.zeros(len(self._one)), (pair,))
+        return product
 
-    def _stack(self, entries: sympy.Tuple) -> Floats | None:
-        """Return the rows of a vector's entries, if all are affine."""
-        if entries not in self._stacks:
+    def _affine_rows(self, entries: sympy.Tuple) -> Floats | None:
+        """Return the rows of a vector's entries as a matrix, or None unless all are affine."""
+        if entries not in self._rows:
             forms = [self._form(entry) for entry in entries]
-            flat = not any(form.products for form in forms)
-            self._stacks[entries] = np.array([form.affine for form in forms]) if flat else None
-        return self._stacks[entries]
+            if any(form.products for form in forms):
+                self._rows[entries] = None
+            else:
+                self._rows[entries] = np.array([form.affine for form in forms])
+        return self._rows[entries]
 
-    def _number(self, e: sympy.Basic) -> float | None:
-        if e.free_symbols.isdisjoint(self._variables):
-            return self._fold.graph.value(self._fold(e))
+    def _number(self, expression: sympy.Basic) -> float | None:
+        """Return the value of an expression, or None if it uses a variable."""
+        if expression.free_symbols.isdisjoint(self._variables):
+            return self._lower.graph.value(self._lower(expression))
         return None
 
 
 def _sum(forms: Sequence[_Form]) -> _Form:
+    affine = np.sum([form.affine for form in forms], axis=0)
     products = tuple(pair for form in forms for pair in form.products)
-    return _Form(np.sum([form.affine for form in forms], axis=0), products)
+    return _Form(affine, products)
