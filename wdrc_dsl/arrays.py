@@ -23,7 +23,7 @@ def frozen(values: ArrayLike) -> Floats:
 def product(axes: Sequence[NDArray[Any]]) -> Floats:
     """Return the Cartesian product as rows, with the last axis varying fastest."""
     if not axes:
-        return np.zeros((1, 0))
+        return np.zeros((1, 0))  # The product of no sets has one element, the empty row.
     columns = np.meshgrid(*axes, indexing="ij", copy=False)
     return np.stack(columns, axis=-1, dtype=float).reshape(-1, len(axes))
 

@@ -33,7 +33,8 @@ def warn(message: str) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("wdrc_dsl"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, WdrcWarning, stacklevel=level)
 
 
@@ -42,6 +43,6 @@ def raise_together(name: str, mistakes: Sequence[str]) -> None:
     unique = list(dict.fromkeys(mistakes))
     if len(unique) == 1:
         raise ModelError(f"Model '{name}': {unique[0]}")
-    if unique:
+    if len(unique) > 1:
         lines = "".join(f"\n  - {mistake}" for mistake in unique)
         raise ModelError(f"Model '{name}' has {len(unique)} mistakes:{lines}")

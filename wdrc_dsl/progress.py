@@ -8,18 +8,31 @@ import time
 import warnings
 from typing import Any, Self
 
+#: By default, work that ends within this time shows no bar.
 _PATIENCE_SECONDS = 2.0
+_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 class Progress:
-    """Shows the share of work done: always, never, or by default when someone is waiting."""
+    """Shows the share of the work that is done.
+
+    If `show` is True the bar appears at once, and if it is False, never. If it is None, the bar
+    appears after a short wait, and only in a terminal or a notebook.
+    """
 
     def __init__(self, title: str, show: bool | None) -> None:
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        delay = 0.0 if show else _PATIENCE_SECONDS if show is None and watched else math.inf
-        self._title, self._due = title, time.monotonic() + delay
+        if show:
+            delay = 0.0
+        elif show is None and _is_interactive():
+            delay = _PATIENCE_SECONDS
+        else:
+            delay = math.inf
+        self._title = title
+        self._appears_at = time.monotonic() + delay
         self._bar: Any = None
-        self._share, self._first_error, self._status = 0.0, math.inf, ""
+        self._share = 0.0
+        self._first_error = math.inf
+        self._status = ""
 
     def __enter__(self) -> Self:
         return self
@@ -41,23 +54,31 @@ class Progress:
         if error <= target:
             self.advance(1.0)
         elif 0 < target < error < self._first_error:
-            self.advance(math.log(self._first_error / error) / math.log(self._first_error / target))
+            achieved = math.log(self._first_error / error)
+            needed = math.log(self._first_error / target)
+            self.advance(achieved / needed)
 
     def tick(self, share: float) -> None:
-        """Show signs of life within a sweep."""
+        """Show the share of the current sweep that is done, without moving the bar."""
         self._show(f"{self._status} sweep {share:.0%}".strip())
 
     def _show(self, status: str) -> None:
-        if time.monotonic() < self._due:
+        if time.monotonic() < self._appears_at:
             return
         if self._bar is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # tqdm warns of notebooks without widgets
                 from tqdm.auto import tqdm
-            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(
-                total=1.0, desc=self._title, bar_format=layout, miniters=0, leave=False
+                total=1.0, desc=self._title, bar_format=_BAR_FORMAT, miniters=0, leave=False
             )
         self._bar.set_postfix_str(status, refresh=False)
         self._bar.n = self._share
-        self._bar.update(0)
+        self._bar.update(0)  # This redraws the bar, but no more often than tqdm allows.
+
+
+def _is_interactive() -> bool:
+    """Return whether the output goes to a notebook or a terminal."""
+    if "ipykernel" in sys.modules:
+        return True
+    return sys.stderr is not None and sys.stderr.isatty()

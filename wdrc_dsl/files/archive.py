@@ -1,4 +1,8 @@
-"""The container of a saved solution: a ZIP file of one JSON manifest and raw float arrays."""
+"""The container of a saved solution: a ZIP file of one JSON manifest and raw float arrays.
+
+The manifest states the kind of file and its format number, and holds the content. Each float array
+is a member of its own, which the manifest refers to as ``{"$array": member, "shape": [...]}``.
+"""
 
 from __future__ import annotations
 
@@ -13,71 +17,96 @@ from wdrc_dsl.errors import DataError
 from wdrc_dsl.files.atomic import replacing
 
 FORMAT = 1
-LARGEST = 2 * 2**30  # bytes, packed or unpacked
+_GIB = 2**30
+#: The most bytes that a file may have, packed or unpacked.
+LARGEST = 2 * _GIB
+#: The most bytes that the manifest may have. Parsed JSON takes many times as much memory.
 _LARGEST_MANIFEST = 2**27
-_MANIFEST, _KIND = "wdrc.json", "wdrc_dsl solution"
+_MANIFEST = "wdrc.json"
+_KIND = "wdrc_dsl solution"
+_ZIP_SIGNATURE = b"PK"
+_FASTEST_COMPRESSION = 1
+_LITTLE_ENDIAN_DOUBLE = "<f8"
 
 
 def write_archive(path: Path, content: dict[str, Any]) -> None:
     """Write JSON-like content; each float array in it becomes a member of little-endian doubles."""
     members: dict[str, bytes] = {}
 
-    def stow(array: Any) -> Any:
+    def store_array(array: Any) -> Any:
+        """Return what the manifest holds in place of a value that JSON does not know."""
         if not (isinstance(array, np.ndarray) and array.dtype.kind == "f"):
             return np.asarray(array).tolist()
         name = f"arrays/{len(members)}"
-        members[name] = np.asarray(array, dtype="<f8").tobytes()
+        members[name] = np.asarray(array, dtype=_LITTLE_ENDIAN_DOUBLE).tobytes()
         return {"$array": name, "shape": list(array.shape)}
 
-    manifest = json.dumps({"kind": _KIND, "format": FORMAT, **content}, default=stow).encode()
-    if (
-        len(manifest) > _LARGEST_MANIFEST
-        or len(manifest) + sum(map(len, members.values())) > LARGEST
-    ):
-        raise DataError(f"cannot write '{path}': the solution exceeds {LARGEST >> 30} GiB.")
+    document = {"kind": _KIND, "format": FORMAT, **content}
+    manifest = json.dumps(document, default=store_array).encode()
+    total_size = len(manifest) + sum(map(len, members.values()))
+    if len(manifest) > _LARGEST_MANIFEST or total_size > LARGEST:
+        raise DataError(f"cannot write '{path}': the solution exceeds {LARGEST // _GIB} GiB.")
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         for name, data in {_MANIFEST: manifest, **members}.items():
-            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, 1)
+            # A bare ZipInfo has a fixed date, so the same content gives the same bytes.
+            member = zipfile.ZipInfo(name)
+            archive.writestr(member, data, zipfile.ZIP_DEFLATED, _FASTEST_COMPRESSION)
 
 
 def read_archive(path: Path) -> dict[str, Any]:
-    """Return the content. Damage raises whatever it raises; a foreign or newer file a DataError."""
-    too_large = DataError(f"'{path}' is larger than the limit of {LARGEST >> 30} GiB.")
-    foreign = DataError(f"'{path}' is not a solution saved by wdrc_dsl.")
+    """Return the content that `write_archive` wrote.
+
+    A file that is missing, too large, of another kind or of a newer format raises `DataError`.
+    A damaged file may raise any error, which the caller has to report.
+    """
     if not path.is_file():
         raise DataError(f"there is no file '{path}'.")
     if path.stat().st_size > LARGEST:
-        raise too_large
+        raise _too_large(path)
     with path.open("rb") as file:
-        if file.read(2) != b"PK":
-            raise foreign
+        if file.read(len(_ZIP_SIGNATURE)) != _ZIP_SIGNATURE:
+            raise _not_a_solution(path)
     with zipfile.ZipFile(path) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist()}
         if _MANIFEST not in sizes:
-            raise foreign
+            raise _not_a_solution(path)
         if sum(sizes.values()) > LARGEST or sizes[_MANIFEST] > _LARGEST_MANIFEST:
-            raise too_large
+            raise _too_large(path)
 
-        def member(name: str) -> bytes:
+        def read_member(name: str) -> bytes:
             with archive.open(name) as stream:
-                return stream.read(sizes.pop(name) + 1)  # each once, so the limit holds
+                # A member can be read only once, so the limit on the total size holds.
+                size = sizes.pop(name)
+                return stream.read(size + 1)
 
-        def fetch(entry: dict[str, Any]) -> Any:
+        def load_array(entry: dict[str, Any]) -> Any:
+            """Return the array that a JSON object refers to, or else the object itself."""
             if entry.keys() != {"$array", "shape"}:
                 return entry
-            return (
-                np.frombuffer(member(entry["$array"]), "<f8").astype(float).reshape(entry["shape"])
-            )
+            values = np.frombuffer(read_member(entry["$array"]), _LITTLE_ENDIAN_DOUBLE)
+            return values.astype(float).reshape(entry["shape"])
 
-        text = member(_MANIFEST)
-        head = json.loads(text)
-        if not isinstance(head, dict) or head.get("kind") != _KIND:
-            raise foreign
-        if head["format"] > FORMAT:
-            raise DataError(
-                f"'{path}' has format {head['format']}, newer than this version's {FORMAT}. "
-                "Upgrade wdrc_dsl to read it."
-            )
-        if head["format"] != FORMAT:
-            raise foreign
-        return json.loads(text, object_hook=fetch)
+        manifest = read_member(_MANIFEST)
+        # The format is checked first, because another format may store its arrays differently.
+        _check_format(path, json.loads(manifest))
+        return json.loads(manifest, object_hook=load_array)
+
+
+def _check_format(path: Path, document: Any) -> None:
+    if not isinstance(document, dict) or document.get("kind") != _KIND:
+        raise _not_a_solution(path)
+    if document["format"] > FORMAT:
+        raise DataError(
+            f"'{path}' has format {document['format']}, newer than this version's {FORMAT}. "
+            "Upgrade wdrc_dsl to read it."
+        )
+    if document["format"] != FORMAT:
+        raise _not_a_solution(path)
+
+
+def _too_large(path: Path) -> DataError:
+    return DataError(f"'{path}' is larger than the limit of {LARGEST // _GIB} GiB.")
+
+
+def _not_a_solution(path: Path) -> DataError:
+    return DataError(f"'{path}' is not a solution saved by wdrc_dsl.")

@@ -1,13 +1,32 @@
-"""Turn dynamics in continuous time into next states."""
+"""Turn dynamics in continuous time into next states.
+
+The states x follow dx/dt = f(x) over a step of length h, during which all other symbols are held.
+
+If f(x) = A x + b, where A holds only numbers and parameters, the step is exact (zero-order hold):
+
+    next x = F x + G b,    F = exp(A h),    G = integral of exp(A s) ds from 0 to h.
+
+One matrix exponential gives both, even if A is singular (Van Loan, "Computing integrals involving
+the matrix exponential", 1978):
+
+    exp([[A h, I h], [0, 0]]) = [[F, G], [0, I]].
+
+Any other f takes one step of the classical Runge-Kutta method, whose error is of order h**5
+(Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I", 1993):
+
+    k1 = f(x),    k2 = f(x + h k1 / 2),    k3 = f(x + h k2 / 2),    k4 = f(x + h k3),
+    next x = x + h (k1 + 2 k2 + 2 k3 + k4) / 6.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 import sympy
+from numpy.typing import NDArray
 
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.declaration import scalar, spread
@@ -15,10 +34,17 @@ from wdrc_dsl.language.dense import Dot, Exponential
 from wdrc_dsl.language.symbols import is_parameter
 from wdrc_dsl.language.vector import Vector, entries
 
-_Linear = tuple[dict[sympy.Symbol, sympy.Expr], sympy.Expr]
+
+class _AffineRate(NamedTuple):
+    """One row of A x + b: the coefficient of each state that occurs, and the entry of b."""
+
+    coefficients: dict[sympy.Symbol, sympy.Expr]
+    offset: sympy.Expr
 
 
-def discretize(rates: Mapping[Any, Any], dt: Any) -> dict[Any, Any]:
+def discretize(
+    rates: Mapping[Any, Any], dt: float | sympy.Expr
+) -> dict[sympy.Symbol | Vector, sympy.Expr | Vector]:
     """Return the next states for `Model.dynamics`, given the states' time derivatives.
 
     All other symbols are held over the step. Rates that are linear in the states are integrated
@@ -31,77 +57,136 @@ def discretize(rates: Mapping[Any, Any], dt: Any) -> dict[Any, Any]:
         ``{state: derivative}``, for scalar or vector states.
     dt : float or parameter
         The length of a stage.
+
+    Returns
+    -------
+    dict
+        ``{state: next state}``, with the keys of `rates`.
+
+    Examples
+    --------
+    >>> import wdrc_dsl as wd
+    >>> model = wd.Model("tank", discount=0.9)
+    >>> level, inflow = model.state("level"), model.control("inflow")
+    >>> wd.discretize({level: inflow}, dt=0.5)
+    {level: 0.5*inflow + level}
     """
-    step = scalar(dt)
-    if not _fixed(step) or (step.is_number and not (step.is_positive and step.is_finite)):
-        raise ModelError(f"dt must be a positive number or a parameter, not {dt!r}.")
-    if not (isinstance(rates, Mapping) and rates):
+    step = _checked_step(dt)
+    if not isinstance(rates, Mapping) or not rates:
         raise ModelError("discretize takes a dict, such as {x: -x + u}.")
-    keys = [entries(key) for key in rates]
-    states: list[Any] = [state for key in keys for state in key.flat]
+    key_entries = [entries(key) for key in rates]
+    states: list[sympy.Symbol] = [state for array in key_entries for state in array.flat]
     if not all(state.is_Symbol for state in states) or len(set(states)) < len(states):
         raise ModelError(f"the keys of discretize must be distinct states, not {list(rates)}.")
-    slopes = [s for key, r in zip(keys, rates.values(), strict=True) for s in spread(r, key.size)]
-    following = _hold(states, slopes, step) or _runge_kutta(states, slopes, step)
-    result = dict(zip(states, following, strict=True))
-    return {
-        key: Vector(np.array([result[s] for s in own])) if own.ndim else result[own.item()]
-        for key, own in zip(rates, keys, strict=True)
-    }
+    derivatives: list[sympy.Expr] = []
+    for array, rate in zip(key_entries, rates.values(), strict=True):
+        derivatives.extend(spread(rate, array.size))
+
+    stepped = _zero_order_hold(states, derivatives, step)
+    if stepped is None:
+        stepped = _runge_kutta(states, derivatives, step)
+
+    next_state = dict(zip(states, stepped, strict=True))
+    rules = {}
+    for key, array in zip(rates, key_entries, strict=True):
+        if array.ndim == 0:
+            rules[key] = next_state[array.item()]
+        else:
+            rules[key] = Vector(np.array([next_state[state] for state in array]))
+    return rules
 
 
-def _fixed(expression: sympy.Expr) -> bool:
+def _checked_step(dt: float | sympy.Expr) -> sympy.Expr:
+    step = scalar(dt)
+    is_bad_number = step.is_number and not (step.is_positive and step.is_finite)
+    if is_bad_number or not _uses_only_parameters(step):
+        raise ModelError(f"dt must be a positive number or a parameter, not {dt!r}.")
+    return step
+
+
+def _uses_only_parameters(expression: sympy.Expr) -> bool:
     return all(map(is_parameter, expression.free_symbols))
 
 
-def _hold(states: list[Any], slopes: list[Any], step: sympy.Expr) -> list[sympy.Expr] | None:
-    """Return the exact step of ``x' = A x + b``, from the exponential of [[A, I], [0, 0]]."""
-    parts = [part for slope in slopes if (part := _split(slope, frozenset(states))) is not None]
-    if len(parts) < len(states):
-        return None
+def _zero_order_hold(
+    states: Sequence[sympy.Symbol], derivatives: Sequence[sympy.Expr], step: sympy.Expr
+) -> list[sympy.Expr] | None:
+    """Return the exact next states F x + G b, or None if the derivatives are not A x + b."""
+    state_set = frozenset(states)
+    rates = []
+    for derivative in derivatives:
+        rate = _affine_rate(derivative, state_set)
+        if rate is None:
+            return None
+        rates.append(rate)
     size = len(states)
     block = np.full((2 * size, 2 * size), sympy.S.Zero, dtype=object)
-    for row, (coefficients, _) in enumerate(parts):
-        block[row, :size] = [step * coefficients.get(state, 0) for state in states]
+    for row, rate in enumerate(rates):
+        block[row, :size] = [step * rate.coefficients.get(state, 0) for state in states]
         block[row, size + row] = step
-    if all(entry.is_number for entry in block.flat):
-        flow = scipy.linalg.expm(block.astype(float))[:size]
+    states_and_offsets = Vector(np.array([*states, *(rate.offset for rate in rates)]))
+    return list(_exponential_rows(block, size) @ states_and_offsets)
+
+
+def _exponential_rows(matrix: NDArray[Any], count: int) -> NDArray[Any]:
+    """Return the first rows of a matrix's exponential, which are symbolic if it has parameters."""
+    if all(entry.is_number for entry in matrix.flat):
+        return scipy.linalg.expm(matrix.astype(float))[:count]
+    matrix_entries = sympy.Tuple(*matrix.flat)
+    rows = np.empty((count, len(matrix)), dtype=object)
+    for position, index in enumerate(np.ndindex(rows.shape)):
+        rows[index] = Exponential(matrix_entries, position)
+    return rows
+
+
+def _affine_rate(expression: sympy.Expr, states: frozenset[sympy.Symbol]) -> _AffineRate | None:
+    """Return an expression as a row of A x + b, or None if it does not have that form."""
+    if expression.free_symbols.isdisjoint(states):
+        return _AffineRate({}, expression)
+    if expression in states:
+        return _AffineRate({expression: sympy.S.One}, sympy.S.Zero)
+    if expression.is_Mul:
+        factor, dependent = expression.as_independent(*states, as_Add=False)
+        # The dependent part is still a product if two factors use the states.
+        if dependent.is_Mul or not _uses_only_parameters(factor):
+            return None
+        rate = _affine_rate(dependent, states)
+        if rate is None:
+            return None
+        scaled = {state: factor * value for state, value in rate.coefficients.items()}
+        return _AffineRate(scaled, factor * rate.offset)
+    if expression.is_Add:
+        terms = expression.args
+    elif isinstance(expression, Dot):
+        terms = [left * right for left, right in expression.pairs()]
     else:
-        whole = sympy.Tuple(*block.flat)
-        places = np.arange(2 * size * size).reshape(size, -1)
-        flow = np.frompyfunc(lambda place: Exponential(whole, int(place)), 1, 1)(places)
-    return list(flow @ Vector(np.array([*states, *(rest for _, rest in parts)])))
-
-
-def _split(e: sympy.Expr, states: frozenset[sympy.Symbol]) -> _Linear | None:
-    """Return the states' coefficients and the rest, if the coefficients are fixed."""
-    if e.free_symbols.isdisjoint(states):
-        return {}, e
-    if e in states:
-        return {e: sympy.S.One}, sympy.S.Zero
-    if e.is_Mul:
-        factor, inner = e.as_independent(*states, as_Add=False)
-        part = None if inner.is_Mul or not _fixed(factor) else _split(inner, states)
-        return part and ({s: factor * c for s, c in part[0].items()}, factor * part[1])
-    if not (e.is_Add or isinstance(e, Dot)):
         return None
     coefficients: dict[sympy.Symbol, sympy.Expr] = {}
-    rest = []
-    for term in e.args if e.is_Add else [a * b for a, b in e.pairs()]:
-        if (part := _split(term, states)) is None:
+    offsets = []
+    for term in terms:
+        rate = _affine_rate(term, states)
+        if rate is None:
             return None
-        rest.append(part[1])
-        for state, coefficient in part[0].items():
+        offsets.append(rate.offset)
+        for state, coefficient in rate.coefficients.items():
             coefficients[state] = coefficients.get(state, 0) + coefficient
-    return coefficients, sympy.Add(*rest)
+    return _AffineRate(coefficients, sympy.Add(*offsets))
 
 
-def _runge_kutta(states: list[Any], slopes: list[Any], step: sympy.Expr) -> list[sympy.Expr]:
-    stages = [slopes]
-    for share in (step / 2, step / 2, step):
-        ahead = {x: x + share * k for x, k in zip(states, stages[-1], strict=True)}
-        stages.append([slope.xreplace(ahead) for slope in slopes])
+def _runge_kutta(
+    states: Sequence[sympy.Symbol], derivatives: Sequence[sympy.Expr], step: sympy.Expr
+) -> list[sympy.Expr]:
+    """Return the next states after one classical Runge-Kutta step."""
+
+    def derivatives_after(time: sympy.Expr, slopes: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        moved = {state: state + time * slope for state, slope in zip(states, slopes, strict=True)}
+        return [derivative.xreplace(moved) for derivative in derivatives]
+
+    k1 = derivatives
+    k2 = derivatives_after(step / 2, k1)
+    k3 = derivatives_after(step / 2, k2)
+    k4 = derivatives_after(step, k3)
     return [
-        x + step / 6 * (a + 2 * b + 2 * c + d)
-        for x, a, b, c, d in zip(states, *stages, strict=True)
+        state + step / 6 * (k1[row] + 2 * k2[row] + 2 * k3[row] + k4[row])
+        for row, state in enumerate(states)
     ]

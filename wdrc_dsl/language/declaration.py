@@ -19,12 +19,23 @@ from wdrc_dsl.language.problem import Block, Chain, Parameter, Variable
 from wdrc_dsl.language.symbols import ModelSymbol, equality_tests, make_symbols, shaped
 from wdrc_dsl.language.vector import Vector, entries
 
+#: The sign (1 for a cost, -1 for a reward), the stage term and the terminal term, if any.
+Objective = tuple[int, sympy.Expr, sympy.Expr | None]
+
+#: The keyword that gives the range of each kind of variable.
 _RANGE_NAMES = {"state": "domain", "control": "bounds", "disturbance": "support"}
+#: A row of a transition matrix may miss a sum of 1 by this much. It is then rescaled.
+_ROW_SUM_TOLERANCE = 1e-8
 
 
 @dataclass
 class Declaration:
-    """The mutable record behind a `Model`. Its fields hold immutable values."""
+    """The mutable record behind a `Model`.
+
+    Its fields hold immutable values, so a shallow copy is independent of the original. `owner`
+    tells this model's symbols from those of other models. `rules` holds pairs (state, next state),
+    and `relations` the constraints.
+    """
 
     name: str
     discount: Any
@@ -36,20 +47,24 @@ class Declaration:
     disturbances: tuple[Variable, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     rules: tuple[tuple[sympy.Basic, sympy.Expr], ...] = ()
-    objectives: tuple[tuple[int, sympy.Expr, sympy.Expr | None], ...] = ()
+    objectives: tuple[Objective, ...] = ()
     relations: tuple[sympy.Basic, ...] = ()
     ambiguity: AmbiguitySet | None = None
     mistakes: tuple[str, ...] = ()
 
     @property
     def time(self) -> ModelSymbol:
+        """The symbol that counts the stages from 0."""
         return ModelSymbol("t", self.owner + ":time", integer=True)
 
     @property
     def blocks(self) -> tuple[Block, ...]:
+        """Everything that has been declared by name."""
         return self.states + self.chains + self.controls + self.disturbances + self.parameters
 
-    def add_variable(self, role: str, name: str, size: Any, ends: Any, integer: bool) -> Any:
+    def add_variable(
+        self, role: str, name: str, size: Any, ends: Any, integer: bool
+    ) -> sympy.Symbol | Vector:
         """Declare a state, control or disturbance, and return its symbol or vector."""
         if size is not None and not (isinstance(size, numbers.Integral) and int(size) > 0):
             raise ModelError(
@@ -58,26 +73,31 @@ class Declaration:
             )
         shape = () if size is None else (int(size),)
         symbols = self._symbols(role, name, shape, bool(integer))
-        lower, upper = (-sympy.oo,) * len(symbols), (sympy.oo,) * len(symbols)
-        with self._collecting(f"the {_RANGE_NAMES[role]} of '{name}'"):
-            if ends is not None:
-                if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
-                    raise ModelError(f"give a pair (low, high), not {ends!r}.")
-                lower, upper = _side(ends[0], lower), _side(ends[1], upper)
+        lower = (-sympy.oo,) * len(symbols)
+        upper = (sympy.oo,) * len(symbols)
+        if ends is not None:
+            with self._collecting(f"the {_RANGE_NAMES[role]} of '{name}'"):
+                lower, upper = _range(ends, len(symbols))
         variable = Variable(name, shape, symbols, lower, upper, bool(integer))
-        setattr(self, role + "s", (*getattr(self, role + "s"), variable))
+        if role == "state":
+            self.states += (variable,)
+        elif role == "control":
+            self.controls += (variable,)
+        else:
+            self.disturbances += (variable,)
         return shaped(symbols, shape)
 
     def add_chain(self, name: str, values: Any, transition: Any) -> sympy.Symbol:
         """Declare a Markov state, and return its symbol."""
         symbols = self._symbols("chain", name, ())
+        # After a mistake, a chain with one value stands in, so that declaring can go on.
         levels, matrix = frozen([0]), frozen([[1]])
         with self._collecting(f"the Markov state '{name}'"):
             levels, matrix = _checked_chain(values, transition)
         self.chains += (Chain(name, (), symbols, levels, matrix),)
         return symbols[0]
 
-    def add_parameter(self, name: str, value: Any) -> Any:
+    def add_parameter(self, name: str, value: Any) -> sympy.Symbol | Vector:
         """Declare a parameter, and return its symbol, vector or matrix."""
         array = _finite(value, f"parameter '{name}'")
         symbols = self._symbols("parameter", name, array.shape)
@@ -92,19 +112,23 @@ class Declaration:
         for key, rule in rules.items():
             with self._collecting(f"the dynamics of {key}"):
                 targets = self.resolve(key)
-                self.rules += tuple(zip(targets, spread(rule, len(targets)), strict=True))
+                next_states = spread(rule, len(targets))
+                self.rules += tuple(zip(targets, next_states, strict=True))
 
     def add_objective(self, sign: int, stage: Any, terminal: Any) -> None:
         """Record the stage and terminal terms; `sign` is 1 for a cost and -1 for a reward."""
         self._mention_equality_tests()
-        terms: list[Any] = [sympy.S.Zero, None]
+        # After a mistake, zero stands in, so that the objective is not also reported as missing.
+        objective: Objective = (sign, sympy.S.Zero, None)
         with self._collecting("the objective"):
-            terms = [scalar(stage), None if terminal is None else scalar(terminal)]
-        self.objectives += ((sign, terms[0], terms[1]),)
+            stage_term = scalar(stage)
+            terminal_term = None if terminal is None else scalar(terminal)
+            objective = (sign, stage_term, terminal_term)
+        self.objectives += (objective,)
 
     def add_relations(self, relations: Any) -> None:
         """Record constraints, given singly or in any nesting of sequences."""
-        equality_tests.clear()
+        equality_tests.clear()  # A constraint written with == gets a message of its own below.
         if isinstance(relations, sympy.And):
             relations = relations.args
         if isinstance(relations, list | tuple | Vector | np.ndarray | Iterator):
@@ -129,7 +153,8 @@ class Declaration:
             if name not in parameters:
                 known = ", ".join(parameters) or "none"
                 raise ModelError(f"'{self.name}' has no parameter '{name}'. It has: {known}.")
-            array, old = _finite(value, f"parameter '{name}'"), parameters[name]
+            old = parameters[name]
+            array = _finite(value, f"parameter '{name}'")
             if array.shape != old.shape:
                 raise ModelError(f"parameter '{name}' has shape {old.shape}, not {array.shape}.")
             parameters[name] = replace(old, value=array)
@@ -147,6 +172,7 @@ class Declaration:
     def _symbols(
         self, role: str, name: str, shape: tuple[int, ...], integer: bool = False
     ) -> tuple[ModelSymbol, ...]:
+        """Check a new name, and return its symbols."""
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"a name must be text that is not empty, not {name!r}.")
         if any(block.name == name for block in self.blocks):
@@ -155,15 +181,18 @@ class Declaration:
 
     @contextmanager
     def _collecting(self, where: str) -> Iterator[None]:
+        """Record a `ModelError` from the block as a mistake, to be reported later."""
         try:
             yield
         except ModelError as error:
             self.mistakes += (f"{where}: {error}",)
 
     def _mention_equality_tests(self) -> None:
-        tests = [test for test in equality_tests if test[0].startswith(self.owner)]
+        """Warn if the user wrote ``symbol == number`` since the last declaration."""
+        own_tests = [test for test in equality_tests if test.owner.startswith(self.owner)]
         equality_tests.clear()
-        for _, name, value in tests[:1]:
+        if own_tests:
+            _, name, value = own_tests[0]
             warn(
                 f"Python evaluated {name} == {value} as False. If it is a condition, as in "
                 f"sympy.Piecewise, write sympy.Eq({name}, {value})."
@@ -182,37 +211,54 @@ def spread(value: Any, count: int) -> tuple[sympy.Expr, ...]:
 
 
 def scalar(value: Any) -> sympy.Expr:
-    """Return one expression."""
+    """Return a value as one expression, and refuse a vector with several entries."""
     if entries(value).size != 1:
         raise ModelError(f"{value} must be a scalar. Use .sum() or @ to make one.")
     return spread(value, 1)[0]
 
 
-def _side(end: Any, unbounded: tuple[sympy.Expr, ...]) -> tuple[sympy.Expr, ...]:
+def _range(ends: Any, count: int) -> tuple[tuple[sympy.Expr, ...], tuple[sympy.Expr, ...]]:
+    """Return the lower and the upper ends of `count` entries, from a pair (low, high)."""
+    if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
+        raise ModelError(f"give a pair (low, high), not {ends!r}.")
+    low, high = ends
+    return _side(low, count, -sympy.oo), _side(high, count, sympy.oo)
+
+
+def _side(end: Any, count: int, infinity: sympy.Expr) -> tuple[sympy.Expr, ...]:
+    """Return one end of the range of `count` entries. None leaves an entry, or all, unbounded."""
+    if end is None:
+        return (infinity,) * count
     if isinstance(end, list | tuple):
-        end = [unbounded[0] if entry is None else entry for entry in end]
-    return unbounded if end is None else spread(end, len(unbounded))
+        end = [infinity if entry is None else entry for entry in end]
+    return spread(end, count)
 
 
 def _finite(value: Any, what: str) -> Floats:
+    """Return a finite number, vector or matrix as a read-only array. An error calls it `what`."""
     try:
-        array = frozen(np.nan if isinstance(value, str) else value)
+        # NumPy would read the text "1" as a number.
+        array = None if isinstance(value, str) else frozen(value)
     except (TypeError, ValueError):
-        array = frozen(np.nan)
-    if array.ndim > 2 or not array.size or not np.isfinite(array).all():
+        array = None
+    if array is None or array.ndim > 2 or array.size == 0 or not np.isfinite(array).all():
         raise ModelError(f"{what} must be a finite number, vector or matrix, not {value!r}.")
     return array
 
 
 def _checked_chain(values: Any, transition: Any) -> tuple[Floats, Floats]:
-    levels, matrix = _finite(values, "its values"), _finite(transition, "its transition")
+    """Return the values of a Markov state, and its transition matrix with rows that sum to 1."""
+    levels = _finite(values, "its values")
+    matrix = _finite(transition, "its transition")
     if levels.ndim != 1 or len(np.unique(levels)) != len(levels):
         raise ModelError(f"its values must be a list of distinct numbers, not {values!r}.")
-    if matrix.shape != (len(levels),) * 2:
+    if matrix.shape != (len(levels), len(levels)):
         raise ModelError(f"{len(levels)} values need a square matrix, not shape {matrix.shape}.")
-    bad = (matrix < 0).any(axis=1) | (abs(matrix.sum(axis=1) - 1) > 1e-8)
-    if bad.any():
-        row = int(np.argmax(bad))
+    has_negative = (matrix < 0).any(axis=1)
+    has_wrong_sum = abs(matrix.sum(axis=1) - 1) > _ROW_SUM_TOLERANCE
+    bad_rows = np.flatnonzero(has_negative | has_wrong_sum)
+    if bad_rows.size:
+        row = bad_rows[0]
         raise ModelError(
             f"row {row} of its transition is {matrix[row]}. "
             "Each row must be probabilities that sum to 1."

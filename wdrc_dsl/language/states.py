@@ -12,10 +12,20 @@ from wdrc_dsl.errors import DataError
 from wdrc_dsl.language.problem import Block, Problem, integer_mask
 from wdrc_dsl.language.vector import Vector
 
+#: A value this close to an integer counts as that integer.
+_INTEGER_TOLERANCE = 1e-9
+#: A value this close to one of a Markov state's, relative to the largest of them, counts as it.
+_MARKOV_TOLERANCE = 1e-9
+#: A state this far outside the domain, relative to the domain's width, counts as on its edge.
+_DOMAIN_TOLERANCE = 1e-9
+
 
 def key_name(key: Any) -> str:
     """Return the declared name of a dict key: a name, a scalar symbol or a whole vector."""
-    return str(key[0]).rpartition("[")[0] if isinstance(key, Vector) else str(key)
+    if isinstance(key, Vector):
+        name, _, _ = str(key[0]).rpartition("[")  # The first entry of x is called x[0].
+        return name
+    return str(key)
 
 
 def read_states(problem: Problem, given: Any, box: Floats | None = None) -> Floats:
@@ -25,17 +35,20 @@ def read_states(problem: Problem, given: Any, box: Floats | None = None) -> Floa
     if not isinstance(given, Mapping):
         raise DataError(f"states go by name, as in {{{example}}}, not as {given!r}.")
     values = {key_name(key): value for key, value in given.items()}
-    for name in values.keys() - {block.name for block in blocks}:
-        raise DataError(f"'{name}' is not a state of '{problem.name}'. Give {{{example}}}.")
-    parts = [_part(block, values) for block in blocks]
+    unknown = values.keys() - {block.name for block in blocks}
+    if unknown:
+        raise DataError(f"'{min(unknown)}' is not a state of '{problem.name}'. Give {{{example}}}.")
+    parts = [_block_values(block, values) for block in blocks]
     try:
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except ValueError:
         shapes = {name: np.shape(value) for name, value in values.items()}
         raise DataError(f"the shapes of the states do not broadcast: {shapes}.") from None
     columns = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
-    points = np.concatenate([np.zeros((*shape, 0)), *columns], axis=-1)
-    _snap_discrete(problem, points)
+    no_columns = np.zeros((*shape, 0))  # This is the result for a model without states.
+    points = np.concatenate([no_columns, *columns], axis=-1)
+    _snap_integer_states(problem, points)
+    _snap_markov_states(problem, points)
     if box is not None:
         confine(problem, points[..., : len(problem.x)], box)
     return points
@@ -49,16 +62,18 @@ def read_state(problem: Problem, given: Any, box: Floats | None = None) -> Float
     return points
 
 
-def _part(block: Block, values: Mapping[str, Any]) -> Floats:
+def _block_values(block: Block, values: Mapping[str, Any]) -> Floats:
+    """Return the checked values of one declared state, with its entries on the last axis."""
     if block.name not in values:
         raise DataError(f"the state '{block.name}' is missing. Give every state by name.")
     try:
         array = np.asarray(values[block.name], dtype=float)
     except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if not np.isfinite(array).all():
+        array = None
+    if array is None or not np.isfinite(array).all():
         raise DataError(f"the state '{block.name}' must be finite, not {values[block.name]!r}.")
-    if not block.shape or (block.shape == (1,) and not array.ndim):
+    is_number_for_one_entry = block.shape == (1,) and array.ndim == 0
+    if block.shape == () or is_number_for_one_entry:
         return array[..., None]
     if array.shape[-1:] != block.shape:
         raise DataError(
@@ -68,27 +83,40 @@ def _part(block: Block, values: Mapping[str, Any]) -> Floats:
     return array
 
 
-def _snap_discrete(problem: Problem, points: Floats) -> None:
+def _snap_integer_states(problem: Problem, points: Floats) -> None:
+    """Round the integer states in place, and refuse values that are not nearly integers."""
     for column in np.flatnonzero(integer_mask(problem.states)).tolist():
         given = points[..., column]
-        for value in given[abs(given - np.rint(given)) > 1e-9]:
-            raise DataError(f"the state '{problem.x[column]}' is an integer, not {value:g}.")
-        given[...] = np.rint(given)
+        nearest = np.rint(given)
+        wrong = given[abs(given - nearest) > _INTEGER_TOLERANCE]
+        if wrong.size:
+            raise DataError(f"the state '{problem.x[column]}' is an integer, not {wrong[0]:g}.")
+        points[..., column] = nearest
+
+
+def _snap_markov_states(problem: Problem, points: Floats) -> None:
+    """Move each Markov state in place to its nearest declared value, and refuse one far off."""
     for column, chain in enumerate(problem.chains, start=len(problem.x)):
         given = points[..., column]
-        nearest = chain.values[abs(given[..., None] - chain.values).argmin(axis=-1)]
-        for value in given[abs(given - nearest) > 1e-9 * abs(chain.values).max()]:
-            raise DataError(f"'{chain.name}' takes the values {chain.values}, not {value:g}.")
-        given[...] = nearest
+        distances = abs(given[..., None] - chain.values)
+        nearest = chain.values[distances.argmin(axis=-1)]
+        wrong = given[abs(given - nearest) > _MARKOV_TOLERANCE * abs(chain.values).max()]
+        if wrong.size:
+            raise DataError(f"'{chain.name}' takes the values {chain.values}, not {wrong[0]:g}.")
+        points[..., column] = nearest
 
 
 def confine(problem: Problem, states: Floats, box: Floats) -> None:
-    """Clip states that are within rounding of the box, and refuse any beyond it."""
-    slack = 1e-9 * (box[1] - box[0])
-    for *index, column in np.argwhere((states < box[0] - slack) | (states > box[1] + slack)):
+    """Clip in place the states that are within rounding of the box, and refuse any beyond it."""
+    lower, upper = box
+    slack = _DOMAIN_TOLERANCE * (upper - lower)
+    outside = (states < lower - slack) | (states > upper + slack)
+    if outside.any():
+        index = tuple(np.argwhere(outside)[0])
+        column = index[-1]
         raise DataError(
-            f"{problem.x[column]} = {states[*index, column]:.10g} is outside the domain "
-            f"({box[0, column]:g}, {box[1, column]:g}) on which the model was solved. "
+            f"{problem.x[column]} = {states[index]:.10g} is outside the domain "
+            f"({lower[column]:g}, {upper[column]:g}) on which the model was solved. "
             "Widen the domain and solve again."
         )
-    np.clip(states, *box, out=states)
+    np.clip(states, lower, upper, out=states)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import sys
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -22,18 +22,33 @@ TRUTH_ADVICE = (
     "sympy.Piecewise for if, and two constraints for a chain such as 0 <= u <= x."
 )
 
-#: Recent ``symbol == number`` tests in user code, as (owner, name, number). Python answers False,
-#: which silently drops a branch of a Piecewise, so the next declaration mentions them.
-equality_tests: deque[tuple[str, str, float]] = deque(maxlen=8)
+#: Code in these packages is not the user's, and gets sympy's ordinary behaviour.
+_LIBRARIES = ("sympy", "numpy", "mpmath", "wdrc_dsl", "pandas", "pyomo")
+
+
+class EqualityTest(NamedTuple):
+    """The user's code evaluated ``symbol == value``, for the symbol with this owner and name."""
+
+    owner: str
+    name: str
+    value: float
+
+
+#: The latest such tests. Python answers False, which silently drops a branch of a Piecewise, so
+#: the next declaration mentions them.
+equality_tests: deque[EqualityTest] = deque(maxlen=8)
 
 
 class _NoTruthValue(ModelError, TypeError):
-    """Also a TypeError, which is what sympy itself expects of an undecided relation."""
+    """Python needed the value of a symbol. Sympy expects a TypeError then, so this is one too."""
 
 
 def _called_by_user() -> bool:
-    package = sys._getframe(2).f_globals.get("__name__", "").partition(".")[0]
-    return package not in ("sympy", "numpy", "mpmath", "wdrc_dsl", "pandas", "pyomo")
+    """Return whether the function that asks was itself called from the user's code."""
+    caller = sys._getframe(2)  # Frame 0 is this function, and frame 1 is the one that asks.
+    module = caller.f_globals.get("__name__", "")
+    package, _, _ = module.partition(".")
+    return package not in _LIBRARIES
 
 
 def _refuse_truth(self: sympy.Basic) -> bool:
@@ -41,50 +56,60 @@ def _refuse_truth(self: sympy.Basic) -> bool:
 
 
 def _comparison(relation: Any) -> Callable[[Any, Any], Any]:
+    """Return the method for an operator such as <, given sympy's class for that relation.
+
+    In the user's code, the method returns a subclass of the relation whose error explains why
+    ``if`` or ``max`` cannot use it. The subclass is rebuilt and pickled as the plain relation.
+    """
     members = {
         "__slots__": (),
         "__bool__": _refuse_truth,
         "__reduce_ex__": lambda self, protocol: (relation, self.args),
         "func": property(lambda self: relation),
     }
-    explaining = type(relation.__name__, (relation,), members)
+    explaining_relation = type(relation.__name__, (relation,), members)
 
     def method(self: Any, other: Any) -> Any:
         if isinstance(other, Vector | np.ndarray):
-            return NotImplemented
+            return NotImplemented  # The array then compares entry by entry.
         result = relation(self, other)
         if type(result) is relation and _called_by_user():
-            return sympy.Basic.__new__(explaining, *result.args)
+            return sympy.Basic.__new__(explaining_relation, *result.args)
         return result
 
     return method
 
 
 class ModelSymbol(sympy.Symbol):
-    """A real symbol that belongs to the model identified by `owner`."""
+    """A real symbol that belongs to the model identified by `owner`.
+
+    The owner is the model's identifier, a colon and the symbol's role, such as "parameter".
+    """
 
     __slots__ = ("owner",)
     owner: str
 
     def __new__(cls, name: str, owner: str = "", **assumptions: bool) -> ModelSymbol:
+        # Unlike __new__, this skips sympy's cache, which would share namesakes between models.
         self = sympy.Symbol.__xnew__(cls, name, **{"real": True, **assumptions})
         self.owner = owner
         return self
 
     def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, bool]]:
-        return (self.name, self.owner), {"integer": True} if self.is_integer else {}
+        assumptions = {"integer": True} if self.is_integer else {}
+        return (self.name, self.owner), assumptions
 
     def _hashable_content(self) -> tuple[str, str, bool]:
         return self.name, self.owner, bool(self.is_integer)
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, int | float) and _called_by_user():
-            equality_tests.append((self.owner, self.name, other))
+            equality_tests.append(EqualityTest(self.owner, self.name, other))
         return self is other or super().__eq__(other)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__
-        if name in FUNCTIONS and not any(np.ndim(operand) for operand in inputs):
+        if name in FUNCTIONS and all(np.ndim(operand) == 0 for operand in inputs):
             arguments = ", ".join(map(str, inputs))
             raise ModelError(
                 f"np.{name} does not take a scalar symbol. "
@@ -115,10 +140,15 @@ def make_symbols(
 ) -> tuple[ModelSymbol, ...]:
     """Return the symbols of a variable in row order, named ``x``, ``x[0]`` or ``A[0,1]``."""
     assumptions = {"integer": True} if integer else {}
-    suffixes = [f"[{','.join(map(str, index))}]" if shape else "" for index in np.ndindex(shape)]
-    return tuple(ModelSymbol(name + suffix, owner, **assumptions) for suffix in suffixes)
+    symbols = []
+    for index in np.ndindex(shape):
+        subscript = f"[{','.join(map(str, index))}]" if shape else ""
+        symbols.append(ModelSymbol(name + subscript, owner, **assumptions))
+    return tuple(symbols)
 
 
-def shaped(symbols: tuple[ModelSymbol, ...], shape: tuple[int, ...]) -> Any:
+def shaped(symbols: tuple[ModelSymbol, ...], shape: tuple[int, ...]) -> sympy.Symbol | Vector:
     """Return what the user holds: the symbol itself, or a `Vector` of the symbols."""
-    return Vector(np.array(symbols, dtype=object).reshape(shape)) if shape else symbols[0]
+    if not shape:
+        return symbols[0]
+    return Vector(np.array(symbols, dtype=object).reshape(shape))

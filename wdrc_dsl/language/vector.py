@@ -11,10 +11,9 @@ import sympy
 from numpy.typing import NDArray
 
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.dense import Dot, Numbers, number
+from wdrc_dsl.language.dense import matmul, number
 
-_LONGEST_WRITTEN_SUM = 8
-
+#: What each NumPy function behind a Python operator does to single entries.
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -30,10 +29,23 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "greater_equal": sympy.Ge,
     "equal": sympy.Eq,
 }
+#: Sympy's counterpart of each other NumPy function that a vector accepts.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{n: getattr(sympy, n) for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{n: getattr(sympy, n) for n in ("exp", "log", "sqrt", "sign", "floor")},
-    **{f"arc{n}": getattr(sympy, f"a{n}") for n in ("sin", "cos", "tan", "tan2")},
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "tan": sympy.tan,
+    "sinh": sympy.sinh,
+    "cosh": sympy.cosh,
+    "tanh": sympy.tanh,
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sqrt": sympy.sqrt,
+    "sign": sympy.sign,
+    "floor": sympy.floor,
+    "arcsin": sympy.asin,
+    "arccos": sympy.acos,
+    "arctan": sympy.atan,
+    "arctan2": sympy.atan2,
     "absolute": sympy.Abs,
     "ceil": sympy.ceiling,
     "maximum": sympy.Max,
@@ -41,32 +53,51 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _binary(name: str, swapped: bool = False) -> Callable[[Any, Any], Any]:
-    def method(self: Any, other: Any) -> Any:
-        return apply_ufunc(name, *((other, self) if swapped else (self, other)))
+def _operator(name: str) -> Callable[[Vector, Any], Vector]:
+    """Return the method for ``vector <operator> other``, given NumPy's name for the operator."""
+
+    def method(self: Vector, other: Any) -> Vector:
+        return apply_ufunc(name, self, other)
+
+    return method
+
+
+def _reflected(name: str) -> Callable[[Vector, Any], Vector]:
+    """Return the method for ``other <operator> vector``."""
+
+    def method(self: Vector, other: Any) -> Vector:
+        return apply_ufunc(name, other, self)
 
     return method
 
 
 class Vector:
-    """A 1-D array of sympy expressions, or a 2-D one for a matrix parameter."""
+    """A 1-D array of sympy expressions, or a 2-D one for a matrix parameter.
+
+    Arithmetic, comparisons and NumPy's elementary functions act on each entry, and ``@`` is the
+    matrix product. A result without axes, such as ``x[0]`` or ``x @ x``, is a sympy expression.
+    """
 
     def __init__(self, entries: NDArray[np.object_]) -> None:
         self._entries = entries
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
         return self._entries.shape
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return self._entries.size
 
     @property
     def T(self) -> Vector:
+        """The transpose."""
         return Vector(self._entries.T)
 
-    def sum(self, axis: int | None = None, out: None = None) -> Any:
+    # np.sum and np.mean call the next two methods, and pass the arguments that go unused here.
+    def sum(self, axis: int | None = None, out: None = None) -> sympy.Expr | Vector:
         """Return the sum of the entries, or the sums along an axis."""
         if axis is None or self._entries.ndim == 1:
             return sympy.Add(*self._entries.flat)
@@ -74,23 +105,23 @@ class Vector:
 
     def mean(self, axis: None = None, dtype: None = None, out: None = None) -> sympy.Expr:
         """Return the mean of the entries."""
-        return self.sum() / self.size
+        return sympy.Add(*self._entries.flat) / self.size
 
-    def dot(self, other: Any) -> Any:
+    def dot(self, other: Any) -> sympy.Expr | Vector:
         """Return ``self @ other``."""
         return self @ other
 
     def __len__(self) -> int:
         return len(self._entries)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[sympy.Expr | Vector]:
         return map(_wrap, self._entries)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> sympy.Expr | Vector:
         if isinstance(index, sympy.Basic) and not index.is_Integer:
             # A table looked up by a symbol, such as a price by `model.time`.
-            rows = [(entry, sympy.Eq(index, i)) for i, entry in enumerate(self)]
-            return sympy.Piecewise(*rows)
+            branches = [(entry, sympy.Eq(index, position)) for position, entry in enumerate(self)]
+            return sympy.Piecewise(*branches)
         return _wrap(self._entries[index])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[np.object_]:
@@ -114,30 +145,39 @@ class Vector:
     def __repr__(self) -> str:
         return np.array2string(self._entries, separator=", ", threshold=8, formatter={"all": str})
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Vector:
         return apply_ufunc("negative", self)
 
     def __pos__(self) -> Vector:
         return self
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> Vector:
         return apply_ufunc("absolute", self)
 
-    __add__, __radd__ = _binary("add"), _binary("add", True)
-    __sub__, __rsub__ = _binary("subtract"), _binary("subtract", True)
-    __mul__, __rmul__ = _binary("multiply"), _binary("multiply", True)
-    __truediv__, __rtruediv__ = _binary("divide"), _binary("divide", True)
-    __pow__, __rpow__ = _binary("power"), _binary("power", True)
-    __matmul__, __rmatmul__ = _binary("matmul"), _binary("matmul", True)
-    __lt__, __le__ = _binary("less"), _binary("less_equal")
-    __gt__, __ge__ = _binary("greater"), _binary("greater_equal")
-    __eq__ = _binary("equal")
+    def __matmul__(self, other: Any) -> sympy.Expr | Vector:
+        return apply_ufunc("matmul", self, other)
+
+    def __rmatmul__(self, other: Any) -> sympy.Expr | Vector:
+        return apply_ufunc("matmul", other, self)
+
+    __add__, __radd__ = _operator("add"), _reflected("add")
+    __sub__, __rsub__ = _operator("subtract"), _reflected("subtract")
+    __mul__, __rmul__ = _operator("multiply"), _reflected("multiply")
+    __truediv__, __rtruediv__ = _operator("divide"), _reflected("divide")
+    __pow__, __rpow__ = _operator("power"), _reflected("power")
+    __lt__, __le__ = _operator("less"), _operator("less_equal")
+    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
+    __eq__ = _operator("equal")  # type: ignore[assignment]
+    # A vector is a key in the dict of dynamics, so it stays hashable although == builds equations.
     __hash__ = object.__hash__
 
 
 class _NotScalar(ModelError, sympy.SympifyError):
+    """A vector was given to sympy, which takes only scalars."""
+
     def __init__(self, vector: Vector) -> None:
-        self.expr, self.base_exc = vector, None
+        self.expr = vector
+        self.base_exc = None
 
     def __str__(self) -> str:
         return (
@@ -152,13 +192,13 @@ def as_array(value: Any) -> NDArray[Any]:
         return value._entries
     if isinstance(value, sympy.MatrixBase):
         value = value.tolist()
-    elif hasattr(value, "toarray"):
+    elif hasattr(value, "toarray"):  # It is a sparse matrix.
         value = value.toarray()
     try:
         array = np.asarray(value)
     except ValueError:
         raise ModelError(f"the rows of {value!r} differ in length.") from None
-    if array.dtype.kind in "biuf":
+    if array.dtype.kind in "biuf":  # These are Booleans, integers and floats.
         return array.astype(float, copy=False)
     return _objects(array)
 
@@ -166,22 +206,24 @@ def as_array(value: Any) -> NDArray[Any]:
 def entries(value: Any) -> NDArray[np.object_]:
     """Return a scalar, sequence, array, vector or sympy column as an array of expressions."""
     array = _objects(as_array(value))
-    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+    is_row_or_column = array.ndim == 2 and 1 in array.shape
+    return array.ravel() if is_row_or_column else array
 
 
-def apply_ufunc(name: str, *operands: Any) -> Any:
+def apply_ufunc(name: str, *operands: Any) -> sympy.Expr | Vector:
     """Apply the NumPy function called `name` to symbolic operands."""
     arrays = [as_array(operand) for operand in operands]
     if name == "matmul":
-        return _wrap(_matmul(*arrays))
+        return _wrap(matmul(*arrays))
     if name == "square":
         return apply_ufunc("power", operands[0], 2)
-    function = _OPERATORS.get(name) or FUNCTIONS.get(name)
+    function = _OPERATORS.get(name, FUNCTIONS.get(name))
     if function is None:
         raise ModelError(f"np.{name} does not take symbols. Use sympy's function on each entry.")
     shapes = [array.shape for array in arrays]
     ranks = {len(shape) for shape in shapes}
-    if ranks == {1, 2} and any(shape[1:] == (1,) for shape in shapes):
+    has_column = any(shape[1:] == (1,) for shape in shapes)
+    if ranks == {1, 2} and has_column:
         # NumPy would broadcast a column against a vector into a matrix, which nobody means.
         arrays = [array.ravel() for array in arrays]
     try:
@@ -191,14 +233,13 @@ def apply_ufunc(name: str, *operands: Any) -> Any:
             f"cannot {name} {operands[0]} and {operands[1]}: their shapes are "
             f"{shapes[0]} and {shapes[1]}."
         ) from None
-    return _wrap(np.frompyfunc(function, len(arrays), 1)(*map(_boxed, arrays)))
-
-
-def _boxed(array: NDArray[Any]) -> NDArray[np.object_]:
-    return array if array.dtype == object else _objects(array)
+    symbolic = [array if array.dtype == object else _objects(array) for array in arrays]
+    elementwise = np.frompyfunc(function, len(arrays), 1)
+    return _wrap(elementwise(*symbolic))
 
 
 def _objects(array: NDArray[Any]) -> NDArray[np.object_]:
+    """Return a copy of an array in which every entry is a sympy object."""
     result = np.empty(array.shape, dtype=object)
     for index, entry in np.ndenumerate(array):
         result[index] = _expression(entry)
@@ -206,6 +247,7 @@ def _objects(array: NDArray[Any]) -> NDArray[np.object_]:
 
 
 def _expression(entry: Any) -> sympy.Basic:
+    """Return one entry as a sympy object. Text is refused, since sympy would run it as code."""
     if isinstance(entry, sympy.Basic):
         return entry
     if isinstance(entry, int | float | np.integer | np.floating):
@@ -218,36 +260,10 @@ def _expression(entry: Any) -> sympy.Basic:
         raise ModelError(f"{entry!r} is neither a number nor a sympy expression.") from None
 
 
-def _wrap(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return Vector(value) if value.ndim else value.item()
-    return value
-
-
-def _matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[np.object_]:
-    if not (left.ndim and right.ndim) or left.shape[-1] != right.shape[0]:
-        raise ModelError(
-            f"cannot multiply shapes {left.shape} and {right.shape} with @. The inner sizes "
-            "must agree; use * for a scalar."
-        )
-    rows, columns = _operands(np.atleast_2d(left)), _operands(np.atleast_2d(right.T))
-    result = np.empty((len(rows), len(columns)), dtype=object)
-    for i, j in np.ndindex(result.shape):
-        result[i, j] = _inner(rows[i], columns[j])
-    return result.reshape(left.shape[:-1] + right.shape[1:])
-
-
-def _operands(matrix: NDArray[Any]) -> list[sympy.Basic]:
-    if matrix.dtype == object:
-        return [sympy.Tuple(*row, sympify=False) for row in matrix]
-    if not np.isfinite(matrix).all():
-        raise ModelError(f"a matrix of shape {matrix.shape} used with @ holds NaN or infinity.")
-    return [Numbers(row) for row in matrix]
-
-
-def _inner(left: sympy.Basic, right: sympy.Basic) -> sympy.Expr:
-    if isinstance(right, Numbers):
-        left, right = right, left
-    dot = Dot(left, right)
-    length = np.count_nonzero(left.values) if isinstance(left, Numbers) else len(left)
-    return dot if length > _LONGEST_WRITTEN_SUM else sympy.Add(*(a * b for a, b in dot.pairs()))
+def _wrap(value: Any) -> sympy.Expr | Vector:
+    """Return an array as a `Vector`, and a scalar as the expression itself."""
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.ndim == 0:
+        return value.item()
+    return Vector(value)

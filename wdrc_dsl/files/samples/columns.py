@@ -10,8 +10,11 @@ import numpy as np
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.files.samples import names
 from wdrc_dsl.files.samples.cells import Kind, is_damaged_number, is_number, kind_of, to_number
-from wdrc_dsl.files.samples.grid import error_at, show
+from wdrc_dsl.files.samples.grid import counted, error_at, show
 from wdrc_dsl.files.samples.table import Table
+
+#: A message lists at most this many columns.
+_MOST_COLUMNS_LISTED = 20
 
 
 class Role(Enum):
@@ -87,8 +90,10 @@ def _where(table: Table) -> str:
 
 def _contents(table: Table) -> str:
     width = len(table.columns)
-    listed = ", ".join(table.label(j) for j in range(min(width, 20))) + ", ..." * (width > 20)
-    return f"the file has {width} column{'s' * (width > 1)} ({listed})"
+    labels = [table.label(j) for j in range(min(width, _MOST_COLUMNS_LISTED))]
+    if width > _MOST_COLUMNS_LISTED:
+        labels.append("...")
+    return f"the file has {counted(width, 'column')} ({', '.join(labels)})"
 
 
 def _unclear(table: Table, position: int, fix: str) -> DataError:
@@ -99,7 +104,9 @@ def _unclear(table: Table, position: int, fix: str) -> DataError:
 
 def _find(table: Table, name: str) -> int | None:
     header = table.header
-    found = names.find(name, header.names) or names.find(name, header.upper)
+    found = names.find(name, header.names)
+    if not found:
+        found = names.find(name, header.upper)
     if len(found) > 1:
         listed = " and ".join(f"{table.label(j)} at position {j}" for j in found)
         message = f"{name!r} matches {listed}. Rename one, or give its position."

@@ -84,14 +84,17 @@ def load_array(source: str, content: bytes) -> np.ndarray:
     """Return the array of a .npy file, checking its header before anything is allocated."""
     stream, npy = io.BytesIO(content), np.lib.format
     try:
-        old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        if npy.read_magic(stream) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(stream)
         if dtype.hasobject:
             raise DataError(
                 f"{source} holds pickled Python objects, which are never loaded. "
                 "Save an array of floats instead."
             )
-        check_cells(source, math.prod(shape) * len(dtype.names or "1"))
+        fields = len(dtype.names) if dtype.names else 1
+        check_cells(source, math.prod(shape) * fields)
         if math.prod(shape) * dtype.itemsize > len(content):
             raise ValueError("it is cut short")
         array: np.ndarray = np.load(io.BytesIO(content), allow_pickle=False)

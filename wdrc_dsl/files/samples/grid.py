@@ -49,6 +49,11 @@ def check_cells(source: str, count: int) -> None:
         raise too_large(source, f"it has more than the limit of {MAX_CELLS:,} cells")
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 cell" or "2 cells"."""
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
 def show(text: str) -> str:
     """Quote a piece of a file for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -60,9 +60,9 @@ def find_header(grid: Grid, rows: list[Row], kinds: list[Kind]) -> Header:
     while start and not _is_heading(rows, start - 1, kinds):
         start -= 1
     top = rows[start].cells
-    labelled = top[0] and is_index_name(top[0]) and len(top[0]) > 1 and len(kinds) > 1
+    labelled = len(top[0]) > 1 and is_index_name(top[0]) and len(kinds) > 1
     if labelled and start < len(rows) - 1 and all(map(str.isdigit, top[1:])):
-        under_names = start and filled_width(rows[start - 1].cells) > 1
+        under_names = start > 0 and filled_width(rows[start - 1].cells) > 1
         if not under_names:
             return Header(start + 1, rows[start].line, top)  # Such as "hour,2023,2024".
     above = rows[max(start - 3, 0) : start]
@@ -121,7 +121,7 @@ def _has_numbered_names(source: str, rows: list[Row], kinds: list[Kind], on_top:
     """Recognise the names 0, 1, ... that pandas gives to unnamed columns."""
     cells = rows[0].cells
     indexed = not cells[0]
-    names = cells[indexed:]
+    names = cells[1:] if indexed else cells
     if not on_top or len(rows) < 2 or names != [str(j) for j in range(len(names))]:
         return False
     if indexed:

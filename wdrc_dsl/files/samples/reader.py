@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import DataError, warn
 from wdrc_dsl.files.samples import formats, names
 from wdrc_dsl.files.samples.columns import data_columns, for_layout, requested
@@ -20,7 +21,7 @@ from wdrc_dsl.files.samples.text import split_text
 
 def read_samples(
     path: str | os.PathLike[str], columns: str | int | Sequence[str | int] | None = None
-) -> np.ndarray:
+) -> Floats:
     """Read samples from a CSV, TSV, text, .xlsx or .npy file.
 
     Parameters
@@ -42,24 +43,26 @@ def read_samples(
         If a value is missing or the file is unreadable or ambiguous.
     """
     wanted = _as_list(columns)
-    table = _open(path, len(set(wanted)) > 1 or 1 in wanted)
+    table = _open(path, expects_pairs=len(set(wanted)) > 1 or 1 in wanted)
     positions = requested(table, wanted) if wanted else data_columns(table)
     samples = _values(table, positions, [name for name in wanted if isinstance(name, str)])
     return samples[:, 0] if len(positions) == 1 else samples
 
 
-def read_for(path: str | os.PathLike[str], layout: Mapping[str, Sequence[str]]) -> np.ndarray:
+def read_for(path: str | os.PathLike[str], layout: Mapping[str, Sequence[str]]) -> Floats:
     """Read an (N, d) array for the disturbances in `layout`, which maps names to entry labels."""
     labels = [label for entries in layout.values() for label in entries]
-    table = _open(path, len(labels) > 1)
+    table = _open(path, expects_pairs=len(labels) > 1)
     return _values(table, for_layout(table, layout), labels)
 
 
 def _as_list(columns: object) -> list[str | int]:
     if columns is None:
         return []
-    several = isinstance(columns, Iterable) and not isinstance(columns, str | bytes | set)
-    items = list(columns) if several and isinstance(columns, Iterable) else [columns]
+    if isinstance(columns, Iterable) and not isinstance(columns, str | bytes | set):
+        items = list(columns)
+    else:
+        items = [columns]
     valid = [x for x in items if isinstance(x, str | int | np.integer) and not isinstance(x, bool)]
     if not items or len(valid) < len(items):
         raise DataError(f"`columns` must be a name, a position or a list of them, not {columns!r}.")
@@ -78,12 +81,12 @@ def _open(path: str | os.PathLike[str], expects_pairs: bool) -> Table:
     return from_grid(split_text(source, formats.decode(source, content), expects_pairs))
 
 
-def _values(table: Table, positions: list[int], asked: list[str]) -> np.ndarray:
+def _values(table: Table, positions: list[int], asked: list[str]) -> Floats:
     """Convert the chosen columns, and warn of lines that may have been taken wrongly."""
     samples = np.column_stack([to_floats(table, position) for position in positions])
     header, source = table.header, table.source
     if table.gaps:
-        more = f" and {len(table.gaps) - 1} more" * (len(table.gaps) > 1)
+        more = f" and {len(table.gaps) - 1} more" if len(table.gaps) > 1 else ""
         warn(
             f"{source}: skipped blank line {table.gaps[0]}{more} among the samples. "
             "Fill it in if a value is missing there, or else delete it."

@@ -9,7 +9,7 @@ import numpy as np
 
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.files.samples.cells import Kind, Stored, kind_of
-from wdrc_dsl.files.samples.grid import Grid, Row, check_cells, error_at, show
+from wdrc_dsl.files.samples.grid import Grid, Row, check_cells, counted, error_at, show
 from wdrc_dsl.files.samples.header import Header, filled_width, find_header, usual_kinds
 from wdrc_dsl.files.samples.names import is_total
 
@@ -71,7 +71,7 @@ def from_array(source: str, array: np.ndarray) -> Table:
     names = list(array.dtype.names or ())
     if array.size == 0 or array.ndim not in ((1,) if names else (1, 2)):
         raise DataError(f"{source} has shape {array.shape}. Save an array with one row per sample.")
-    parts = [array[name] for name in names] or list(array.reshape(len(array), -1).T)
+    parts = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
     columns: list[list[str]] = []
     for part in parts:
         if part.ndim == 1 and part.dtype.kind in "biuf":
@@ -97,7 +97,7 @@ def _check_widths(grid: Grid, body: list[Row], width: int, kinds: list[Kind]) ->
         else:
             continue
         text = show((grid.separator or " ").join(cells))
-        count = f"{len(cells)} cell{'s' * (len(cells) > 1)}"
+        count = counted(len(cells), "cell")
         raise error_at(grid.source, line, f"{text} has {count}, but the table has {width}. {fix}")
 
 

@@ -80,7 +80,8 @@ def _rows(source: str, lines: list[tuple[int, str]], separator: str) -> Iterator
             cells = _split(line, separator)
             if len(cells) > 1 and "  " in line.strip() and not any(map(is_number, cells)):
                 spaced = re.split(r" {2,}", line.strip())  # Aligned names may hold single spaces.
-                cells = spaced if len(spaced) == len(_split(lines[-1][1], " ")) else cells
+                if len(spaced) == len(_split(lines[-1][1], " ")):
+                    cells = spaced
             yield Row(number, ['""'] if cells == [""] else cells)
         return
     reader = csv.reader(
@@ -116,9 +117,10 @@ def _find_separator(lines: list[str]) -> str:
             if len(cells) < 2 or cells[0].endswith((",", ";")) or not any(map(is_number, cells)):
                 continue
             scores[separator] += 1
-            if separator == " ":  # "1,5 2,5" has decimal commas, not three cells.
-                scores["numbers"] += Kind.TEXT not in map(kind_of, cells)
-        scores[_ONE_COLUMN] += is_number(line.strip().strip('"'))
+            if separator == " " and Kind.TEXT not in map(kind_of, cells):
+                scores["numbers"] += 1  # "1,5 2,5" has decimal commas, not three cells.
+        if is_number(line.strip().strip('"')):
+            scores[_ONE_COLUMN] += 1
     best = max(scores.values())
     found = next((name for name, score in scores.items() if 2 * score > best), ",")
     return " " if found == "numbers" else found
