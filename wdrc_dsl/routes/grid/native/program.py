@@ -1,103 +1,119 @@
-"""The tape of one stage, as fields of the kernels' `Workspace`."""
+"""Write the tape of one stage: its cost, its dynamics and the intervals of its controls."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import sympy
 
+from wdrc_dsl.arrays import Ints
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.functions import stage_lowering
+from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.routes.grid.native.kernels.inputs import StageTape
+from wdrc_dsl.routes.grid.native.kernels.instructions import OPERATION
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
 
-Fields = dict[str, Any]
+_CACHED_TAPES = 16
 
 
-def program_fields(
+@dataclass
+class _CacheEntry:
+    tape: StageTape | None = None
+
+
+@lru_cache(maxsize=_CACHED_TAPES)
+def _cache_entry(key: Hashable) -> _CacheEntry:
+    """Return the entry of a key, which is empty if the key has not been used lately."""
+    return _CacheEntry()
+
+
+def stage_tape(
     program: StageProgram, cost_to_go: CostToGo, time: int, callbacks: Callbacks
-) -> Fields:
+) -> StageTape:
     """Return the tape of one stage. Models that differ in samples or radius alone share it."""
     if isinstance(cost_to_go, ExpressionCost):
-        return _written(program, cost_to_go, time, callbacks)
+        return _write(program, cost_to_go, time, callbacks)
     problem, constants = program.problem, program.problem.constants(time)
     numbers = tuple(constants.get(symbol) for symbol in problem.stage_symbols)
     ranges = program.candidates.support.tobytes(), program.control_ranges.tobytes()
     inputs = problem.coordinates, problem.u, problem.w
     kinds = tuple(constraint.equality for constraint in problem.constraints)
-    kept = _shelf((problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds))
-    if kept:
-        return kept
-    fields = _written(program, cost_to_go, time, callbacks)
-    codes = (fields[name][:, 0] for name in ("scalar_code", "point_code", "outcome_code"))
-    if not any((code == op.CALL).any() for code in codes):  # a callback dies with its step
-        kept |= fields
-    return fields
+    entry = _cache_entry((problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds))
+    if entry.tape is not None:
+        return entry.tape
+    tape = _write(program, cost_to_go, time, callbacks)
+    if not _has_callbacks(tape):  # The address of a callback is valid only while its step lives.
+        entry.tape = tape
+    return tape
 
 
-@lru_cache(maxsize=16)
-def _shelf(key: tuple[Any, ...]) -> Fields:
-    return {}
+def _has_callbacks(tape: StageTape) -> bool:
+    parts = tape.scalar_code, tape.point_code, tape.outcome_code
+    return any(op.CALL in code[:, OPERATION] for code in parts)
 
 
-def _written(
+def _write(
     program: StageProgram, cost_to_go: CostToGo, time: int, callbacks: Callbacks
-) -> Fields:
+) -> StageTape:
     problem = program.problem
     lower = stage_lowering(problem, time)
     graph = lower.graph
     controls = [lower(problem.u[j]) for j in program.order]
-    levels = [(v.lower, v.upper, v.violation) for v in program.levels(lower)]
+    levels = list(program.levels(lower))
     terms = [
         graph.scale(problem.sign, lower(term)) for term in sympy.Add.make_args(problem.stage_term)
     ]
-    exposed = sum(1 << lower(symbol) for symbol in problem.w)
-    certain, cost = (
-        graph.combine(
-            op.ADD,
-            [graph.constant(0), *(t for t in terms if bool(graph.uses[t] & exposed) == part)],
-        )
-        for part in (False, True)
-    )
-    following = [lower(rule) for rule in problem.dynamics]
+    disturbances = [lower(symbol) for symbol in problem.w]
+    uncertain = sum(1 << node for node in disturbances)  # This is a bit mask, like `graph.uses`.
+    certain_cost = _sum(graph, [term for term in terms if not graph.uses[term] & uncertain])
+    uncertain_cost = _sum(graph, [term for term in terms if graph.uses[term] & uncertain])
+    next_state = [lower(rule) for rule in problem.dynamics]
     if isinstance(cost_to_go, ExpressionCost):
-        cost = graph.apply(op.ADD, cost, cost_to_go.discounted_node(lower))
-        following = []
-    tape = write_tape(
-        graph,
-        [cost, certain, *following, *(node for level in levels for node in level)],
-        range(len(problem.coordinates)),
-        controls,
-        [lower(symbol) for symbol in problem.w],
-        callbacks,
+        uncertain_cost = graph.apply(op.ADD, uncertain_cost, cost_to_go.discounted_node(lower))
+        next_state = []
+
+    outputs = [uncertain_cost, certain_cost, *next_state]
+    for level in levels:
+        outputs += [level.lower, level.upper, level.violation]
+    states = range(len(problem.coordinates))
+    tape = write_tape(graph, outputs, states, controls, disturbances, callbacks)
+
+    def scalar_indices(nodes: Iterable[int]) -> Ints:
+        return np.array([~tape.operands[node] for node in nodes], dtype=np.int64)
+
+    return StageTape(
+        scalar_code=tape.scalar_code,
+        segments=tape.segments,
+        point_code=tape.point_code,
+        outcome_code=tape.outcome_code,
+        initial_scalars=tape.scalars,
+        row_count=tape.rows,
+        point_rows=tape.point_rows,
+        first_control=len(states),
+        uncertain_cost=tape.operands[uncertain_cost],
+        certain_cost=~tape.operands[certain_cost],
+        next_state=np.array([tape.operands[node] for node in next_state], dtype=np.int64),
+        lower_bound=scalar_indices(level.lower for level in levels),
+        upper_bound=scalar_indices(level.upper for level in levels),
+        violation=scalar_indices(level.violation for level in levels),
+        memo_keys=scalar_indices(_memo_keys(graph, [uncertain_cost, *next_state], uncertain)),
     )
-    places = tape.operands
-    read = {
-        source
-        for node in graph.needed([cost, *following])
-        if graph.uses[node] & exposed
-        for source in graph.nodes[node].operands
-    }
-    keys = [
-        node
-        for node in sorted(read | {cost, *following})
-        if graph.uses[node] and not graph.uses[node] & exposed
-    ]
-    return {
-        "certain_cost": ~places[certain],
-        "memo_keys": np.array([~places[node] for node in keys], dtype=np.int64),
-        "scalar_code": tape.scalar_code,
-        "segments": tape.segments,
-        "point_code": tape.point_code,
-        "outcome_code": tape.outcome_code,
-        "scalars": tape.scalars,
-        "rows": tape.rows,
-        "point_rows": tape.point_rows,
-        "cost": places[cost],
-        "next_state": np.array([places[node] for node in following], dtype=np.int64),
-        "levels": np.array([[~places[node] for node in level] for level in levels]),
-        "first_control": len(problem.coordinates),
-    }
+
+
+def _sum(graph: Graph, terms: list[int]) -> int:
+    return graph.combine(op.ADD, [graph.constant(0), *terms])
+
+
+def _memo_keys(graph: Graph, outputs: list[int], uncertain: int) -> list[int]:
+    """Return the nodes through which the state and the controls reach the outputs."""
+    read = set(outputs)
+    for node in graph.needed(outputs):
+        if graph.uses[node] & uncertain:
+            read.update(graph.nodes[node].operands)
+    return [node for node in sorted(read) if graph.uses[node] and not graph.uses[node] & uncertain]

@@ -1,22 +1,25 @@
-"""Compile the kernels once, and link them into a workspace."""
+"""Compile the kernels once, keep them on disk, and let Python call the machine code."""
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import sys
 import threading
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations
-from wdrc_dsl.routes.grid.native.kernels import interpreter, jit, sweep
-from wdrc_dsl.routes.grid.native.kernels.workspace import BALL, PENALTY, Job, Workspace
+from wdrc_dsl.routes.grid.native.kernels import groups, interpreter, jit
+from wdrc_dsl.routes.grid.native.kernels.workspace import Workspace
 
 
 class _Notice(event.Listener):
@@ -35,67 +38,69 @@ class _Notice(event.Listener):
 
 _NOTICE = _Notice()
 _LOCK = threading.Lock()
-_COMPILED: dict[Callable[..., Any], Any] = {}
+#: The Numba dispatchers, which own the machine code, by function and by whether Python calls them.
+_COMPILED: dict[tuple[Callable[..., Any], bool], Any] = {}
 
 
-def link(workspace: Workspace) -> Workspace:
-    """Return the workspace with the addresses of the units that it needs."""
-    blank = workspace._replace(links=(0,) * len(jit.UNITS))
-    unused = _unused(workspace)
-    with _LOCK:
-        for function in jit.UNITS:
-            if function not in _COMPILED and unused.isdisjoint(_names(function)):
-                signature = jit.signature_of(function, numba.typeof(blank))
-                _COMPILED[function] = _build(partial(numba.cfunc, signature), function)
-    return blank._replace(links=tuple(getattr(_COMPILED.get(f), "address", 0) for f in jit.UNITS))
+def link(work: Workspace) -> None:
+    """Compile or load the units that a workspace needs."""
+    for unit in list(jit.UNITS.values()):
+        if not unit.slot and unit.is_needed(work):
+            link_unit(unit.function)
 
 
-def entry_point(workspace: Workspace, job: Job) -> Callable[..., int]:
-    """Return `solve_states`, compiled. Its signature is fixed, so a stray array type fails."""
-    function = sweep.solve_states
-    with _LOCK:
-        if function not in _COMPILED:
-            signature = numba.typeof(workspace), numba.typeof(job), numba.int64, numba.int64
-            _COMPILED[function] = _build(partial(numba.njit, [signature], nogil=True), function)
-    return _COMPILED[function]
+def link_unit(function: Callable[..., Any]) -> None:
+    """Compile or load one unit, and put its address in its slot."""
+    if numba.config.DISABLE_JIT:
+        return
+    (result,) = _compiled(function, from_python=False).overloads.values()
+    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    jit.UNITS[function].slot.value = address
+
+
+def entry_point(function: Callable[..., Any], *leading: Any) -> Callable[..., Any]:
+    """Return a kernel as machine code, with its leading arguments bound as they are now.
+
+    Any group must be among those arguments. The units that the kernel calls must be linked. If
+    Numba is switched off, the kernel runs as Python, and as silently as machine code would.
+    """
+    if numba.config.DISABLE_JIT:
+        return partial(np.errstate(all="ignore")(function), *leading)
+    packed = [groups.pack(item) if dataclasses.is_dataclass(item) else item for item in leading]
+    return partial(_compiled(function, from_python=True), *packed)
 
 
 @cache
 def tape_runner() -> Callable[[Ints, Floats], None]:
     """Return `run_tape`, compiled."""
-    signature = numba.int64[:, ::1], numba.float64[::1]
-    return _build(partial(numba.njit, [signature]), interpreter.run_tape)
+    link_unit(interpreter.operate)
+    return entry_point(interpreter.run_tape)
 
 
-def _names(function: Callable[..., Any]) -> tuple[str, str]:
-    return function.__name__, function.__module__.rpartition(".")[2]
+def _compiled(function: Callable[..., Any], from_python: bool) -> Any:
+    with _LOCK:
+        if (function, from_python) not in _COMPILED:
+            _COMPILED[function, from_python] = _compile(function, from_python)
+        return _COMPILED[function, from_python]
 
 
-def _unused(k: Workspace) -> set[str]:
-    """Return the units, or modules of them, that this workspace can never call."""
-    transports = k.adversary in (BALL, PENALTY)
-    used = {
-        "transport": transports,
-        "respond_from_lists": transports and len(k.lists),
-        "respond_on_line": transports and not len(k.lists) and k.p == 1,
-        "respond_monotone": transports and not len(k.lists) and k.p != 1,
-        "exchange": k.exchange,
-        "reweighting": k.adversary > PENALTY,
-    }
-    return {name for name, needed in used.items() if not needed}
-
-
-def _build(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    # Numba's cache watches a function's own file alone, so its name carries a digest of them all.
-    function.__qualname__ = f"{function.__name__}_{_digest()}"
+def _compile(function: Callable[..., Any], from_python: bool) -> Any:
+    # Numba's cache knows a function by its name, and watches that function's own file alone. So we
+    # compile a copy whose name tells all else that the machine code depends on.
+    role = "entry" if from_python else "unit"
+    checks = "checked" if numba.config.BOUNDSCHECK else "unchecked"
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    copy.__qualname__ = f"{function.__name__}_{role}_{checks}_{_source_digest()}"
+    options = jit.OPTIONS | {"nogil": True} if from_python else jit.INNER_OPTIONS
+    signatures = [jit.signature_of(function)]
     with event.install_listener("numba:run_pass", _NOTICE):
         try:
-            return decorator(cache=True, **jit.OPTIONS)(function)
-        except (RuntimeError, OSError):  # no folder is writable, so every process compiles
-            return decorator(**jit.OPTIONS)(function)
+            return numba.jit(signatures, cache=True, **options)(copy)
+        except (RuntimeError, OSError):  # No folder is writable, so every process compiles.
+            return numba.jit(signatures, **options)(copy)
 
 
 @cache
-def _digest() -> str:
-    sources = [*sorted(Path(sweep.__file__).parent.glob("*.py")), Path(operations.__file__)]
+def _source_digest() -> str:
+    sources = [*sorted(Path(jit.__file__).parent.glob("*.py")), Path(operations.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

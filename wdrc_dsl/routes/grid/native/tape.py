@@ -1,7 +1,8 @@
-"""Lay a stage's graph out as instructions for the kernels.
+"""Lay a graph out as a tape of instructions for the kernels.
 
-Each operation goes to the outermost loop that it can: once a state, once a choice of each control,
-once a disturbance point, or last, once for each control and point.
+Each operation goes to the outermost loop that it can. It runs once for a state, once for a choice
+of a control, once for a disturbance point, or else once for each pair of controls and point.
+``print(tape)`` lists the instructions.
 """
 
 from __future__ import annotations
@@ -17,8 +18,22 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.routes.grid.native.kernels.instructions import (
+    ADDRESS,
+    CALLBACK,
+    FIRST,
+    INSTRUCTION_LENGTH,
+    OPERAND_COUNT,
+    OPERATION,
+    SECOND,
+    TARGET,
+    THIRD,
+    listing,
+)
 
-_SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_double] * 4)
+#: These operations commute, and their vectorised loops need a row as the first operand.
+_ROW_FIRST = (op.ADD, op.MUL, op.MAX, op.MIN)
+_REMEMBERED_CALLS = 4096  # A callback is slow, so it keeps this many of its results.
 
 
 @dataclass
@@ -29,7 +44,7 @@ class Callbacks:
     _alive: list[Any] = field(default_factory=list)
 
     def address(self, function: Callable[..., Any], count: int) -> int:
-        """Return the C address of a function of `count` floats."""
+        """Return the C address of a function of `count` floats. It is valid while `self` lives."""
 
         def guarded(*values: float) -> float:
             try:
@@ -38,22 +53,36 @@ class Callbacks:
                 self.errors.append(error)
                 return np.nan
 
-        self._alive.append(_SIGNATURE(guarded))
-        return ctypes.cast(self._alive[-1], ctypes.c_void_p).value or 0
+        callback = CALLBACK(guarded)
+        self._alive.append(callback)
+        address = ctypes.cast(callback, ctypes.c_void_p).value
+        assert address is not None
+        return address
 
 
 @dataclass(frozen=True)
 class Tape:
-    """Instructions in the format that `Workspace` describes; `operands` locates each node."""
+    """Instructions in the format of `kernels.instructions`, and the memory that they need."""
 
-    scalar_code: Ints
-    segments: Ints
-    point_code: Ints
-    outcome_code: Ints
-    scalars: Floats
-    point_rows: int
+    scalar_code: Ints  # This does not depend on the disturbance.
+    segments: Ints  # Segment j of `scalar_code` runs once j controls are chosen.
+    point_code: Ints  # This depends on the disturbance alone.
+    outcome_code: Ints  # This depends on the disturbance, and on the state or a control.
+    scalars: Floats  # The constants are in their places, and the other entries are zero.
+    scalar_inputs: int  # The number of states and controls.
+    point_rows: int  # How many rows hold the disturbance and the results of `point_code`.
     rows: int
-    operands: dict[int, int]
+    operands: dict[int, int]  # The location of each node of the graph.
+
+    def __str__(self) -> str:
+        return listing(
+            self.scalar_code,
+            self.segments,
+            self.point_code,
+            self.outcome_code,
+            self.scalars,
+            self.scalar_inputs,
+        )
 
 
 def write_tape(
@@ -65,7 +94,7 @@ def write_tape(
     callbacks: Callbacks,
 ) -> Tape:
     """Return the tape of the outputs. The inputs come first in memory, in the order given."""
-    varying = sum(1 << node for node in disturbances)
+    uncertain = sum(1 << node for node in disturbances)  # This is a bit mask, like `graph.uses`.
     scalar_nodes = [*states, *controls]
     segments: list[list[int]] = [[] for _ in range(len(controls) + 1)]
     point_nodes: list[int] = []
@@ -74,35 +103,48 @@ def write_tape(
         uses, code = graph.uses[node], graph.nodes[node].code
         if code == op.INPUT:
             continue
-        if uses & varying:
-            (outcome_nodes if uses & ~varying else point_nodes).append(node)
-            continue
-        scalar_nodes.append(node)
-        if code != op.CONSTANT:
-            level = max((j + 1 for j, u in enumerate(controls) if uses >> u & 1), default=0)
-            segments[level].append(node)
+        if not uses & uncertain:
+            scalar_nodes.append(node)
+            if code != op.CONSTANT:
+                chosen = max((j + 1 for j, u in enumerate(controls) if uses & (1 << u)), default=0)
+                segments[chosen].append(node)
+        elif uses & ~uncertain:
+            outcome_nodes.append(node)
+        else:
+            point_nodes.append(node)
     row_nodes = [*disturbances, *point_nodes, *outcome_nodes]
-    operands = {node: ~index for index, node in enumerate(scalar_nodes)}
-    operands |= {node: index for index, node in enumerate(row_nodes)}
+    locations = {node: ~index for index, node in enumerate(scalar_nodes)}
+    locations |= {node: index for index, node in enumerate(row_nodes)}
+
+    def instruction(node: int) -> list[int]:
+        code, sources, function = graph.nodes[node]
+        operands = [locations[source] for source in sources]
+        if code in _ROW_FIRST:
+            operands.sort(reverse=True)
+        line = [0] * INSTRUCTION_LENGTH
+        line[OPERATION], line[TARGET], line[OPERAND_COUNT] = code, locations[node], len(operands)
+        for place, column in enumerate((FIRST, SECOND, THIRD)):
+            line[column] = operands[place % len(operands)]
+        if code == op.CALL:
+            line[ADDRESS] = callbacks.address(lru_cache(_REMEMBERED_CALLS)(function), len(operands))
+        return line
 
     def instructions(nodes: Sequence[int]) -> Ints:
-        lines = []
-        for node in nodes:
-            code, sources, function = graph.nodes[node]
-            places = [operands[source] for source in sources]
-            if code <= op.MIN:  # these commute, and their fast loops want a row first
-                places.sort(reverse=True)
-            address = callbacks.address(lru_cache(4096)(function), len(places)) if function else 0
-            lines.append([code, operands[node], *(places * 3)[:3], address])
-        return np.array(lines, dtype=np.int64).reshape(-1, 6)
+        lines = [instruction(node) for node in nodes]
+        return np.array(lines, dtype=np.int64).reshape(-1, INSTRUCTION_LENGTH)
 
+    scalars = np.zeros(len(scalar_nodes))
+    for index, node in enumerate(scalar_nodes):
+        if graph.value(node):
+            scalars[index] = graph.value(node)
     return Tape(
         scalar_code=instructions([node for segment in segments for node in segment]),
         segments=np.cumsum([0, *map(len, segments)]),
         point_code=instructions(point_nodes),
         outcome_code=instructions(outcome_nodes),
-        scalars=np.array([graph.value(node) or 0.0 for node in scalar_nodes], dtype=float),
+        scalars=scalars,
+        scalar_inputs=len(states) + len(controls),
         point_rows=len(disturbances) + len(point_nodes),
         rows=len(row_nodes),
-        operands=operands,
+        operands=locations,
     )

@@ -1,4 +1,8 @@
-"""Run tape instructions, on scalars or on a run of columns."""
+"""Run a tape's instructions, on scalars or on a run of columns.
+
+`instructions` describes their format, and `compiler.operations` says what each operation means. A
+new operation needs one branch in `operate`. The other loops only speed up the common operations.
+"""
 
 from __future__ import annotations
 
@@ -6,146 +10,169 @@ import math
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.routes.grid.native.kernels.jit import call_address, kernel, unit
-from wdrc_dsl.routes.grid.native.kernels.workspace import Work
+from wdrc_dsl.routes.grid.native.kernels import jit
+from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D, Ints2D
+from wdrc_dsl.routes.grid.native.kernels.instructions import (
+    ADDRESS,
+    FIRST,
+    OPERATION,
+    SECOND,
+    TARGET,
+    THIRD,
+)
+from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit, unsigned
+from wdrc_dsl.routes.grid.native.kernels.workspace import Workspace
 
 
 @kernel
-def _larger(a: float, b: float) -> float:
-    return a if (a > b) | (a != a) else b
+def _maximum(a: float, b: float) -> float:
+    """Return the larger number, or NaN if either is. It has no branch, so that loops vectorise."""
+    return a if (a > b) | math.isnan(a) else b
 
 
 @kernel
-def _smaller(a: float, b: float) -> float:
-    return a if (a < b) | (a != a) else b
-
-
-@kernel
-def _operate(code: int, a: float, b: float, c: float, address: int) -> float:
-    """The twin of `operations.NUMPY`."""
-    if code <= op.MUL:
-        return a + b if code == op.ADD else a * b
-    if code == op.GATE:
-        return 0.0 if a == 0 else a * b
-    if code == op.MAX:
-        return _larger(a, b)
-    if code == op.MIN:
-        return _smaller(a, b)
-    if code == op.DIV:
-        return a / b
-    if code == op.POW:
-        return a**b
-    if code == op.SQRT:
-        return math.sqrt(a)
-    if code == op.ABS:
-        return abs(a)
-    if code == op.SIGN:
-        return np.sign(a)
-    if code == op.FLOOR:
-        return np.floor(a)
-    if code == op.MOD:
-        return a % b
-    if code == op.EXP:
-        return math.exp(a)
-    if code == op.LOG:
-        return math.log(a)
-    if code == op.SIN:
-        return math.sin(a)
-    if code == op.COS:
-        return math.cos(a)
-    if code == op.TAN:
-        return math.tan(a)
-    if code == op.TANH:
-        return math.tanh(a)
-    if code == op.ATAN2:
-        return math.atan2(a, b)
-    if code == op.ERF:
-        return math.erf(a)
-    if code == op.ERFC:
-        return math.erfc(a)
-    if code == op.SNAP:
-        return 0.0 if abs(a) < op.ROUNDING * b else a
-    if code == op.CALL:
-        return call_address(address, a, b, c)
-    if code == op.AND:
-        return 0.0 if (a == 0) | (b == 0) else a * b
-    if code == op.SELECT:
-        return a if a != a else (b if a != 0 else c)
-    if (a != a) | (b != b):
-        return np.nan
-    return 1.0 if (a == b and code != op.LESS) or (a < b and code != op.EQUAL) else 0.0
+def _minimum(a: float, b: float) -> float:
+    """Return the smaller number, or NaN if either is."""
+    return a if (a < b) | math.isnan(a) else b
 
 
 @unit
-def _apply(k: Work, code: int, a: float, b: float, c: float, address: int) -> float:
-    return _operate(code, a, b, c, address)
-
-
-def run_tape(code: Ints, scalars: Floats) -> None:
-    """Run scalar instructions without a workspace: an entry point of its own."""
-    for line in code:
-        a, b, c = scalars[~line[2]], scalars[~line[3]], scalars[~line[4]]
-        scalars[~line[1]] = _operate(line[0], a, b, c, line[5])
+def operate(operation: int, a: float, b: float, c: float, address: int) -> float:
+    """Return the result of one operation. This is the twin of `operations.NUMPY`."""
+    if operation == op.ADD:
+        return a + b
+    if operation == op.MUL:
+        return a * b
+    if operation == op.GATE:
+        return 0.0 if a == 0 else a * b
+    if operation == op.MAX:
+        return _maximum(a, b)
+    if operation == op.MIN:
+        return _minimum(a, b)
+    if operation == op.DIV:
+        return a / b
+    if operation == op.POW:
+        return a**b
+    if operation == op.SQRT:
+        return jit.sqrt(a)
+    if operation == op.ABS:
+        return abs(a)
+    if operation == op.SIGN:
+        return np.sign(a)
+    if operation == op.FLOOR:
+        return np.floor(a)
+    if operation == op.MOD:
+        return a % b
+    if operation == op.EXP:
+        return jit.exp(a)
+    if operation == op.LOG:
+        return jit.log(a)
+    if operation == op.SIN:
+        return jit.sin(a)
+    if operation == op.COS:
+        return jit.cos(a)
+    if operation == op.TAN:
+        return jit.tan(a)
+    if operation == op.TANH:
+        return math.tanh(a)
+    if operation == op.ATAN2:
+        return math.atan2(a, b)
+    if operation == op.ERF:
+        return math.erf(a)
+    if operation == op.ERFC:
+        return math.erfc(a)
+    if operation == op.SNAP:
+        return 0.0 if abs(a) < op.ROUNDING * b else a
+    if operation == op.CALL:
+        return jit.call_address(address, a, b, c)
+    if operation == op.AND:
+        return 0.0 if a == 0 or b == 0 else a * b
+    if operation == op.SELECT:
+        if math.isnan(a):
+            return a
+        return b if a != 0 else c
+    if operation == op.LESS:
+        holds = a < b
+    elif operation == op.LESS_EQUAL:
+        holds = a <= b
+    elif operation == op.EQUAL:
+        holds = a == b
+    else:
+        raise NotImplementedError("The tape has an operation that `operate` does not know.")
+    if math.isnan(a) or math.isnan(b):
+        return np.nan
+    return 1.0 if holds else 0.0
 
 
 @kernel
-def run_scalars(k: Work, code: Ints, start: int, stop: int, scalars: Floats) -> None:
+def run_scalars(code: Ints2D, start: int, stop: int, scalars: Floats1D) -> None:
     """Run the instructions from `start` to `stop`, whose operands are all scalars."""
     for line in range(start, stop):
-        operation = code[line, 0]
-        a, b = scalars[~code[line, 2]], scalars[~code[line, 3]]
+        operation = code[line, OPERATION]
+        a, b = scalars[~code[line, FIRST]], scalars[~code[line, SECOND]]
         if operation == op.ADD:
             value = a + b
         elif operation == op.MUL:
             value = a * b
-        elif operation == op.SELECT and a == a:
-            value = b if a != 0 else scalars[~code[line, 4]]
-        elif operation == op.LESS and a - b == a - b:
+        elif operation == op.SELECT and not math.isnan(a):
+            value = b if a != 0 else scalars[~code[line, THIRD]]
+        elif operation == op.LESS and not math.isnan(a - b):
             value = 1.0 if a < b else 0.0
         else:
-            value = _apply(k, operation, a, b, scalars[~code[line, 4]], code[line, 5])
-        scalars[~code[line, 1]] = value
+            value = operate(operation, a, b, scalars[~code[line, THIRD]], code[line, ADDRESS])
+        scalars[~code[line, TARGET]] = value
+
+
+def run_tape(code: Ints2D, scalars: Floats1D) -> None:
+    """Run a whole tape of scalars. This is an entry point, for callers without a workspace."""
+    run_scalars(code, 0, len(code), scalars)
 
 
 @kernel
-def read(k: Work, operand: int, column: int) -> float:
-    """Return an operand's value in a column."""
-    return k.rows[operand, column] if operand >= 0 else k.scalars[~operand]
+def read(work: Workspace, location: int, column: int) -> float:
+    """Return the value at a location, for the disturbance point in a column."""
+    return work.rows[location, column] if location >= 0 else work.scalars[~location]
 
 
 @unit
-def run_columns(k: Work, outcomes: int, start: int, stop: int) -> None:
-    """Run the outcome code, or else the point code, on a run of columns.
-
-    The common operations have loops that vectorise.
-    """
-    code = k.outcome_code if outcomes else k.point_code
-    rows, first, last = k.rows, np.uint64(start), np.uint64(stop)
+def run_columns(work: Workspace, code: Ints2D, start: int, stop: int) -> None:
+    """Run the point code or the outcome code on the columns from `start` to `stop`."""
+    rows, first, last = work.rows, unsigned(start), unsigned(stop)
     for line in range(len(code)):
-        operation, second = code[line, 0], code[line, 3]
-        out = rows[code[line, 1]]
-        if operation > op.MIN:
+        operation, second = code[line, OPERATION], code[line, SECOND]
+        out = rows[code[line, TARGET]]
+        is_arithmetic = (operation == op.ADD) | (operation == op.MUL)
+        if not (is_arithmetic | (operation == op.MAX) | (operation == op.MIN)):
             for j in range(start, stop):
-                x, y, z = read(k, code[line, 2], j), read(k, second, j), read(k, code[line, 4], j)
-                out[j] = _apply(k, operation, x, y, z, code[line, 5])
+                x, y = read(work, code[line, FIRST], j), read(work, second, j)
+                z = read(work, code[line, THIRD], j)
+                out[j] = operate(operation, x, y, z, code[line, ADDRESS])
             continue
-        a = rows[code[line, 2]]
+        a = rows[code[line, FIRST]]  # These four commute, so the tape can put a row first.
         if second < 0:
-            s = k.scalars[~second]
-            if operation <= op.MUL:
+            s = work.scalars[~second]
+            if is_arithmetic:
                 factor, term = (1.0, s) if operation == op.ADD else (s, 0.0)
                 for i in range(first, last):
                     out[i] = a[i] * factor + term
             else:
                 for i in range(first, last):
-                    out[i] = _larger(a[i], s) if operation == op.MAX else _smaller(a[i], s)
+                    out[i] = _maximum(a[i], s) if operation == op.MAX else _minimum(a[i], s)
             continue
         b = rows[second]
-        if operation <= op.MUL:
+        if is_arithmetic:
             for i in range(first, last):
                 out[i] = a[i] + b[i] if operation == op.ADD else a[i] * b[i]
         else:
             for i in range(first, last):
-                out[i] = _larger(a[i], b[i]) if operation == op.MAX else _smaller(a[i], b[i])
+                out[i] = _maximum(a[i], b[i]) if operation == op.MAX else _minimum(a[i], b[i])
+
+
+@kernel
+def copy_point(work: Workspace, source: int, target: int) -> None:
+    """Copy a disturbance point to another column, with its loss and the point code's results."""
+    rows = work.rows
+    for row in range(work.tape.point_rows):
+        rows[row, target] = rows[row, source]
+    work.loss[target] = work.loss[source]

@@ -1,141 +1,177 @@
-"""The glue between the kernels and Numba."""
+"""Make Python functions callable from compiled code.
+
+The decorators return the function itself, so a call from Python always runs the Python source.
+They only tell Numba what to do when compiled code calls it. The few operations in which Python
+would differ from compiled code have a version here that behaves alike in both.
+"""
 
 from __future__ import annotations
 
-import inspect
+import ctypes
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar, get_type_hints
 
-from llvmlite import ir
+import numpy as np
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    intrinsic,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-)
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import lower_builtin
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+from wdrc_dsl.routes.grid.native.kernels.groups import numba_type
+from wdrc_dsl.routes.grid.native.kernels.instructions import CALLBACK
+from wdrc_dsl.routes.grid.native.kernels.workspace import Workspace
 
-#: No reference counting, and division by zero gives infinity or NaN as it does in NumPy.
-OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_TYPES = {"int": types.int64, "float": types.float64, "None": types.none}
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: The separately compiled kernels. A unit's place here is its place in `Workspace.links`.
-UNITS: list[Any] = []
+#: There is no reference counting, and division by zero gives infinity or NaN as it does in NumPy.
+OPTIONS = {"nopython": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+#: The options of a function that only compiled code calls.
+INNER_OPTIONS = OPTIONS | {"no_cpython_wrapper": True}
 
 
-class _Helper(CPUDispatcher):
-    """Compiled once for its argument types, not once more for each constant argument."""
+@dataclass(frozen=True)
+class Unit:
+    """A kernel that is compiled on its own.
+
+    Its `slot` holds the address of its machine code, or null until `runtime.link` has run. Callers
+    find the slot by the unit's full name, so cached code is valid in any order of imports.
+    """
+
+    function: Callable[..., Any]
+    is_needed: Callable[[Workspace], bool]
+    slot_name: str
+    slot: ctypes.c_void_p
+
+
+#: The unit of each function that is declared as one.
+UNITS: dict[Callable[..., Any], Unit] = {}
+
+
+class _Dispatcher(CPUDispatcher):
+    """Compiles a kernel once for its argument types, and not again for each constant argument."""
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template([unliteral(kind) for kind in args], kws)
 
 
-def kernel(function: Kernel) -> Kernel:
-    """Make a function callable from compiled code, which gets its own copy."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _Helper(function, targetoptions={"nopython": True, **OPTIONS, **wrappers})
+_DISPATCHERS: list[_Dispatcher] = []  # Numba itself keeps only weak references to them.
 
 
-def unit(function: Kernel) -> Kernel:
-    """Make a function callable from compiled code through an address in the workspace.
+def kernel(function: Function) -> Function:
+    """Declare a function that is compiled into each of its callers."""
+    dispatcher = _Dispatcher(function, targetoptions=dict(INNER_OPTIONS))
+    _DISPATCHERS.append(dispatcher)
+    infer_global(function, types.Dispatcher(dispatcher))
+    return function
+
+
+def unit(function: Function) -> Function:
+    """Declare a function that is compiled on its own, and called through its address.
 
     Numba optimises a `kernel` again in each of its callers, up the whole chain. A unit is
-    compiled once, and only for models that need it, which keeps the first run short.
+    optimised once, which keeps the first run short. Its annotations are its compiled signature,
+    and it takes positional arguments only.
     """
-    slot = len(UNITS)
-    UNITS.append(function)
-
-    def typer(typing: Any, k: _Reference, *given: Any) -> Any:
-        wanted = signature_of(function, k.target)
-
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            links = k.address(builder, arguments[0], "links")
-            address = builder.load(cgutils.gep_inbounds(builder, links, 0, slot))
-            returned = context.get_value_type(wanted.return_type)
-            kind = ir.FunctionType(returned, [argument.type for argument in arguments])
-            return builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
-
-        return wanted, generate
-
-    own = inspect.signature(function)
-    typing = inspect.Parameter("typing", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    typer.__signature__ = own.replace(parameters=[typing, *own.parameters.values()])  # type: ignore[attr-defined]
-    return intrinsic(typer)
+    return unit_if(lambda work: True)(function)
 
 
-def signature_of(function: Callable[..., Any], workspace: Any) -> Any:
-    """Return a unit's Numba signature, from its annotations and the workspace's type."""
-    _, *arguments, returned = function.__annotations__.values()
-    return _TYPES[returned](_Reference(workspace), *(_TYPES[name] for name in arguments))
+def unit_if(is_needed: Callable[[Workspace], bool]) -> Callable[[Function], Function]:
+    """Declare a `unit` that is compiled only once a workspace needs it."""
+
+    def declare(function: Function) -> Function:
+        name, slot = f"{function.__module__}.{function.__qualname__}", ctypes.c_void_p()
+        UNITS[function] = Unit(function, is_needed, name, slot)
+        binding.add_symbol(name, ctypes.addressof(slot))
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            # Numba's own calling convention returns a status, which carries any exception.
+            convention, returned = context.call_conv, signature.return_type
+            address = builder.load(context.get_c_value(builder, cgutils.voidptr_t, name))
+            with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
+                convention.return_user_exc(builder, RuntimeError, (f"{name} is not linked.",))
+            kind = convention.get_function_type(returned, signature.args)
+            callee = builder.bitcast(address, kind.as_pointer())
+            status, result = convention.call_function(
+                builder, callee, returned, signature.args, arguments
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        _compile_as(function, signature_of(function), generate)
+        return function
+
+    return declare
 
 
-class _Reference(types.Type):
-    """A pointer to a named tuple. By value, each call would copy hundreds of words."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-        super().__init__(f"{target.instance_class.__name__}&")
-
-    @property
-    def key(self) -> Any:
-        return self.target
-
-    def field(self, name: str) -> Any:
-        return self.target[self.target.fields.index(name)]
-
-    def address(self, builder: Any, pointer: Any, name: str) -> Any:
-        return cgutils.gep_inbounds(builder, pointer, 0, self.target.fields.index(name))
+def signature_of(function: Callable[..., Any]) -> Any:
+    """Return the Numba signature that a function's annotations state."""
+    annotations = get_type_hints(function, include_extras=True)
+    returned = numba_type(annotations.pop("return"))
+    return returned(*map(numba_type, annotations.values()))
 
 
-@register_model(_Reference)
-class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Reference) -> None:
-        super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
+def _compile_as(function: Callable[..., Any], signature: Any, generate: Callable[..., Any]) -> None:
+    """Have compiled code replace a call of `function` by the instructions that `generate` emits."""
+    template = make_concrete_template(function.__name__, function, [signature])
+    infer_global(function, types.Function(template))
+    lower_builtin(function, *signature.args)(generate)
 
 
-@infer_getattr
-class _ReferenceFields(AttributeTemplate):
-    key = _Reference
+def unsigned(index: int) -> int:
+    """Mark an index as not negative.
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:
-        return kind.field(name)
-
-
-@lower_getattr_generic(_Reference)
-def _get_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
-    return builder.load(kind.address(builder, pointer, name))
+    Compiled code then omits the test for counting from the end, which lets a loop vectorise. Add
+    an unsigned index only to another, because Numba gives a mixed sum another type.
+    """
+    return int(index)
 
 
-@lower_setattr_generic(_Reference)
-def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    kind, given = signature.args
-    value = context.cast(builder, arguments[1], given, kind.field(name))
-    builder.store(value, kind.address(builder, arguments[0], name))
-
-
-@intrinsic
-def reference(typing: Any, fields: Any) -> Any:
-    """Copy a named tuple to the caller's stack, and return a reference whose fields can be set."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once_value(builder, arguments[0])
-
-    return _Reference(fields)(fields), generate
-
-
-@intrinsic
-def call_address(typing: Any, address: Any, a: Any, b: Any, c: Any) -> Any:
+def call_address(address: int, a: float, b: float, c: float) -> float:
     """Call the C function ``double f(double, double, double)`` at an address."""
+    return np.float64(CALLBACK(int(address))(a, b, c))
+
+
+def _generate_unsigned(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return arguments[0]
+
+
+def _generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, *operands = arguments
+    kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(operands))
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), operands)
+
+
+_compile_as(unsigned, types.uint64(types.int64), _generate_unsigned)
+_compile_as(call_address, signature_of(call_address), _generate_call)
+
+
+def _never_raising(function: Callable[[float], float], ufunc: np.ufunc) -> Callable[[float], float]:
+    """Return a function of `math` that gives NaN or infinity in Python too, instead of raising.
+
+    NumPy's version alone would not do, since its last digit can differ from the C library's.
+    """
+
+    def evaluate(x: float) -> float:
+        try:
+            return np.float64(function(x))
+        except (ValueError, OverflowError):
+            return ufunc(x)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        function = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
-        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), arguments[1:])
+        return context.get_function(function, signature)(builder, arguments)
 
-    return types.float64(types.int64, types.float64, types.float64, types.float64), generate
+    _compile_as(evaluate, types.float64(types.float64), generate)
+    return evaluate
+
+
+sqrt = _never_raising(math.sqrt, np.sqrt)
+exp = _never_raising(math.exp, np.exp)
+log = _never_raising(math.log, np.log)
+sin = _never_raising(math.sin, np.sin)
+cos = _never_raising(math.cos, np.cos)
+tan = _never_raising(math.tan, np.tan)

@@ -1,110 +1,146 @@
-"""A line search on [0, 1] that is fed one value at a time, so that searches can nest.
+"""A line search for a minimum of f on [0, 1]. It is fed one value at a time, so searches can nest.
 
-It keeps the best point with two neighbours on each side. Secants through them bound how much a
-convex function can still drop, which is the stopping test; and their crossing finds a kink, where
-a parabola would crawl.
+The search walks downhill with growing steps until it brackets a minimum. It keeps the best point
+x_0 with two neighbours on each side, x_-2 < x_-1 < x_0 < x_1 < x_2. A convex function lies above
+each secant outside the secant's own interval. So between x_0 and x_1,
+
+    f >= max(the secant through x_-1 and x_0, the secant through x_1 and x_2),
+
+and likewise on the left. That bounds how far f can still drop, which is the stopping test. The next
+trial is the vertex of the parabola through the middle three points if f looks smooth. Otherwise it
+is the crossing of the two secants, which finds a kink where parabolas would converge slowly.
+
+Source: Brent, "Algorithms for Minimization without Derivatives" (1973), for safeguarded parabolic
+interpolation.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from wdrc_dsl.arrays import Floats
-from wdrc_dsl.routes.grid.native.kernels import workspace as ws
+from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D
+from wdrc_dsl.routes.grid.native.kernels.inputs import FINITE
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel
-from wdrc_dsl.routes.grid.native.kernels.workspace import Work
+from wdrc_dsl.routes.grid.native.kernels.workspace import LINE_POINTS, LineSearches
 
-BEST = 2  # the best point's place among the five
-TRIAL, _STEP, _COUNT, _SPAN = range(4)  # columns of `line_state`
-_STEEP = 1e90  # the slope of a secant that is not known
-_NARROWEST = 1e-12
+BEST = LINE_POINTS // 2  # The place of the best point among those that are kept.
+_LEFT, _RIGHT = -1, 1
+
+_MOST_EVALUATIONS = 120
+_GROWTH = 4  # The step grows by this factor while the values fall.
+_UNKNOWN_SLOPE = 1e90  # The slope of a secant that lacks a finite point.
+_NARROWEST = 1e-12  # An interval this narrow is not divided again.
+_ROUNDING = 2e-15  # A drop this small, relative to the value, is rounding error.
+_VIOLATION_TOLERANCE = 1e-3  # At an infeasible point, a smaller relative drop ends the search.
+_SMOOTH = 0.25  # f looks smooth if both sides have this share of the curvature in the middle.
+_FARTHEST = 0.95  # A trial goes no further than this share of the way to the neighbour.
+_TINY = 1e-300  # This keeps a denominator from being zero.
+# The bracket must halve in this many evaluations. If it does not, the next trial goes this share
+# of the way into its longer side, much as in a golden-section search.
+_CHECK_EVERY, _SECTION = 4, 0.4
 
 
 @kernel
-def open_line(k: Work, level: int, start: float, step: float) -> None:
+def open_line(lines: LineSearches, level: int, start: float, step: float) -> None:
     """Begin a search at `start`, with a first move of length `step`."""
-    for place in range(5):
-        k.line_points[level, place], k.line_values[level, place] = np.nan, np.inf
-    state = k.line_state[level]
-    state[TRIAL], state[_STEP], state[_COUNT], state[_SPAN] = start, step, 0.0, 2.0
+    for place in range(LINE_POINTS):
+        lines.points[level, place], lines.values[level, place] = np.nan, np.inf
+    lines.trial[level], lines.step[level], lines.evaluations[level] = start, step, 0
+    lines.checked_width[level] = 2.0  # Any bracket in [0, 1] passes the first check.
 
 
 @kernel
-def _secant(x: Floats, f: Floats, place: int, side: int, scale: float) -> float:
-    """Return the slope outwards from `place`, or `_STEEP` without a finite point there."""
+def _secant(x: Floats1D, f: Floats1D, place: int, side: int, scale: float) -> float:
+    """Return the slope outwards from `place`, or `_UNKNOWN_SLOPE` without a finite point there."""
     rise = (f[place + side] - f[place]) * scale
-    return rise / abs(x[place + side] - x[place]) if abs(rise) < ws.FINITE else _STEEP
+    return rise / abs(x[place + side] - x[place]) if abs(rise) < FINITE else _UNKNOWN_SLOPE
 
 
 @kernel
-def _drop(x: Floats, f: Floats, side: int, scale: float, slack: float) -> tuple[float, float]:
+def _drop(x: Floats1D, f: Floats1D, side: int, scale: float, slack: float) -> tuple[float, float]:
     """Return how far the function may drop on one side of the best point, and at what distance."""
     width = abs(x[BEST + side] - x[BEST])
     if not width > _NARROWEST:
         return 0.0, 0.0
     falling, rising = _secant(x, f, BEST, -side, scale), _secant(x, f, BEST, side, scale)
     outer = _secant(x, f, BEST + side, side, scale)
-    if rising >= _STEEP or outer >= _STEEP or (rising - outer) * width > slack:
+    if rising >= _UNKNOWN_SLOPE or outer >= _UNKNOWN_SLOPE or (rising - outer) * width > slack:
+        # The outer secant is missing, or the function is not convex here.
         return falling * width, 0.5 * width
-    distance = max(outer - rising, 0.0) * width / max(falling + outer, 1e-300)
+    distance = max(outer - rising, 0.0) * width / max(falling + outer, _TINY)
     return falling * distance, distance
 
 
 @kernel
-def _curvature(x: Floats, f: Floats, side: int, scale: float) -> float:
+def _curvature(x: Floats1D, f: Floats1D, side: int, scale: float) -> float:
+    """Return the second divided difference of the best point and its two neighbours on one side."""
     bend = _secant(x, f, BEST + side, side, scale) - _secant(x, f, BEST, side, scale)
-    return bend / abs(x[BEST + 2 * side] - x[BEST]) if abs(bend) < _STEEP / 2 else _STEEP
+    if abs(bend) < _UNKNOWN_SLOPE / 2:
+        return bend / abs(x[BEST + 2 * side] - x[BEST])
+    return _UNKNOWN_SLOPE
 
 
 @kernel
-def feed_line(k: Work, level: int, value: float, tolerance: float, closest: float) -> bool:
-    """Take the trial's value and set the next trial. Return whether the search is over.
+def feed_line(
+    lines: LineSearches, level: int, value: float, tolerance: float, closest: float
+) -> bool:
+    """Take the value at the trial point, and set the next trial. Return whether the search is over.
 
-    A trial keeps `closest` of its interval away from the best point, so that noise in the values
-    cannot shut the minimum out of the bracket.
+    A trial keeps the share `closest` of its interval away from the best point, so that noise in the
+    values cannot shut the minimum out of the bracket.
     """
-    x, f, state = k.line_points[level], k.line_values[level], k.line_state[level]
-    trial = state[TRIAL]
-    side = 1 if trial > x[BEST] else -1
+    x, f, trial = lines.points[level], lines.values[level], lines.trial[level]
+    evaluations = lines.evaluations[level] + 1
+    lines.evaluations[level] = evaluations
+    side = _RIGHT if trial > x[BEST] else _LEFT
     if value < f[BEST]:
-        state[_STEP] *= 4 if state[_COUNT] else 1
+        if evaluations > 1:
+            lines.step[level] *= _GROWTH
         x[BEST - 2 * side], f[BEST - 2 * side] = x[BEST - side], f[BEST - side]
         x[BEST - side], f[BEST - side] = x[BEST], f[BEST]
         x[BEST], f[BEST] = trial, value
     else:
         x[BEST + 2 * side], f[BEST + 2 * side] = x[BEST + side], f[BEST + side]
         x[BEST + side], f[BEST + side] = trial, value
-    state[_COUNT] += 1
-    best = x[BEST]
-    for side in (1, -1):
-        room = 1 - best if side > 0 else best
-        if np.isnan(x[BEST + side]) and room > 0:
-            state[TRIAL] = best + side * state[_STEP] if room > state[_STEP] else (side + 1) / 2
+
+    # Walk on until each side of the best point has a neighbour or an end of the interval.
+    best, step = x[BEST], lines.step[level]
+    for side in (_RIGHT, _LEFT):
+        end = 1.0 if side == _RIGHT else 0.0
+        room = abs(end - best)
+        if math.isnan(x[BEST + side]) and room > 0:
+            lines.trial[level] = best + side * step if room > step else end
             return False
 
-    # While the best point is infeasible, only the relative fall of its violation matters.
-    scale = 1 / f[BEST] if f[BEST] > ws.FINITE else 1.0
-    tolerance = 1e-3 if scale < 1 else tolerance + 2e-15 * abs(f[BEST])
-    left_drop, left_distance = _drop(x, f, -1, scale, tolerance)
-    right_drop, right_distance = _drop(x, f, 1, scale, tolerance)
-    if max(left_drop, right_drop) <= tolerance or state[_COUNT] > 120:
+    if f[BEST] > FINITE:
+        # While the best point is infeasible, only the relative drop of its violation matters.
+        scale, tolerance = 1 / f[BEST], _VIOLATION_TOLERANCE
+    else:
+        scale, tolerance = 1.0, tolerance + _ROUNDING * abs(f[BEST])
+    left_drop, left_distance = _drop(x, f, _LEFT, scale, tolerance)
+    right_drop, right_distance = _drop(x, f, _RIGHT, scale, tolerance)
+    if max(left_drop, right_drop) <= tolerance or evaluations > _MOST_EVALUATIONS:
         return True
-    side, distance = (1, right_distance) if right_drop > left_drop else (-1, left_distance)
-    left, right = best - x[BEST - 1], x[BEST + 1] - best
-    fall, rise = _secant(x, f, BEST, -1, scale), _secant(x, f, BEST, 1, scale)
-    if max(fall, rise) < _STEEP:
-        flattest = min(_curvature(x, f, -1, scale), _curvature(x, f, 1, scale))
-        if flattest > 0.25 * (fall + rise) / (left + right):
+
+    side, distance = (_RIGHT, right_distance) if right_drop > left_drop else (_LEFT, left_distance)
+    left, right = best - x[BEST + _LEFT], x[BEST + _RIGHT] - best
+    fall, rise = _secant(x, f, BEST, _LEFT, scale), _secant(x, f, BEST, _RIGHT, scale)
+    if max(fall, rise) < _UNKNOWN_SLOPE:
+        flattest = min(_curvature(x, f, _LEFT, scale), _curvature(x, f, _RIGHT, scale))
+        if flattest > _SMOOTH * (fall + rise) / (left + right):
             vertex = (fall * right - rise * left) / (2 * (fall + rise))
             if abs(vertex) > closest * (right if vertex > 0 else left):
-                side = 1 if vertex > 0 else -1
+                side = _RIGHT if vertex > 0 else _LEFT
             distance = side * vertex
-    elif np.isnan(left + right):
-        distance = 0.0  # against a bound: look just inside it
-    if state[_COUNT] % 4 == 0:
-        if left + right > 0.5 * state[_SPAN]:
-            side, distance = (1, 0.4 * right) if right > left else (-1, 0.4 * left)
-        state[_SPAN] = left + right
-    width = right if side > 0 else left
-    state[TRIAL] = best + side * min(max(distance, closest * width), 0.95 * width)
+    elif math.isnan(left + right):
+        distance = 0.0  # The best point is an end of the interval, so look just inside it.
+    if evaluations % _CHECK_EVERY == 0:
+        if left + right > 0.5 * lines.checked_width[level]:
+            side = _RIGHT if right > left else _LEFT
+            distance = _SECTION * max(left, right)
+        lines.checked_width[level] = left + right
+    width = right if side == _RIGHT else left
+    lines.trial[level] = best + side * min(max(distance, closest * width), _FARTHEST * width)
     return False

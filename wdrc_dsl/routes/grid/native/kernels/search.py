@@ -1,173 +1,209 @@
-"""The global search: enumerate the integer controls, scan the others, refine each basin."""
+"""The global search for the controls u that minimise the worst-case cost J(u) at one state.
+
+The integer controls are enumerated. For each choice of them, J is evaluated on a scan, which is a
+grid over the intervals of the continuous controls. The best point is then refined, and so is each
+other local minimum of the scan whose basin could reach below it. For a convex J, a node's basin
+reaches at most
+
+    depth = sum over the controls of (the larger rise of J to the node's two neighbours)
+
+below the node along the axes, and the search takes that as its estimate for any J. So a basin that
+is narrower than the scan can be missed.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats
-from wdrc_dsl.routes.grid.native.kernels import workspace as ws
+from wdrc_dsl.routes.grid.native.kernels.controls import interval, set_control, set_share
+from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D
+from wdrc_dsl.routes.grid.native.kernels.inputs import FINITE, NOMINAL
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit
 from wdrc_dsl.routes.grid.native.kernels.objective import objective
-from wdrc_dsl.routes.grid.native.kernels.refine import choose, interval, place, refine
-from wdrc_dsl.routes.grid.native.kernels.workspace import Work
+from wdrc_dsl.routes.grid.native.kernels.refine import refine
+from wdrc_dsl.routes.grid.native.kernels.workspace import NONE, Workspace
 
-_MOST_BASINS = 4
-_RIPPLE_NODES = 10  # on each side, four to a cell
+_MOST_BASINS = 4  # The number of other local minima that may be refined.
+_FINE_NODES = 10  # The nodes of the fine scan on each side of the best point, four to a cell.
+_ROUGH_INTEGERS = 16  # A rough search crosses a long range of integers in about this many strides.
+_NOT_A_MINIMUM = -1.0
 
 
 @kernel
-def _try_node(k: Work, index: int, cutoff: float) -> float:
-    """Evaluate a node of the scan. The first continuous control varies fastest."""
-    for level in range(k.integers, len(k.unit)):
-        count = k.scan_counts[level]
-        penalty = place(k, level, k.scan_nodes[level, index % count])
-        if penalty:
+def _try_node(work: Workspace, index: int, cutoff: float) -> float:
+    """Evaluate a node of the scan. The first continuous control varies fastest with `index`."""
+    scan = work.scan
+    for level in range(scan.integer_controls, len(scan.counts)):
+        count = scan.counts[level]
+        penalty = set_share(work, level, scan.nodes[level, index % count])
+        if penalty != 0:
             return penalty
         index //= count
-    return objective(k, cutoff)
+    return objective(work, cutoff)
 
 
 @kernel
-def _promise(k: Work, index: int) -> float:
-    """Return how far below a node's value its basin may reach, or -1 if it is not the lowest."""
-    scan, value, depth, stride = k.scan, k.scan[index], 0.0, 1
-    for level in range(k.integers, len(k.unit)):
-        count, rise = k.scan_counts[level], 0.0
-        digit = index // stride % count
-        below = scan[index - stride] if digit > 0 else np.inf
-        above = scan[index + stride] if digit < count - 1 else np.inf
+def _basin_depth(work: Workspace, index: int) -> float:
+    """Return how far below a node's value its basin may reach, or `_NOT_A_MINIMUM`."""
+    scan, values = work.scan, work.search.scan_values
+    value, depth, stride = values[index], 0.0, 1
+    for level in range(scan.integer_controls, len(scan.counts)):
+        count, rise = scan.counts[level], 0.0
+        node = index // stride % count
+        below = values[index - stride] if node > 0 else np.inf
+        above = values[index + stride] if node < count - 1 else np.inf
         if below <= value or above < value:
-            return -1.0
+            return _NOT_A_MINIMUM
         for neighbour in (below, above):
-            if neighbour < ws.FINITE or (value > ws.FINITE and neighbour < np.inf):
+            if neighbour < FINITE or (value > FINITE and neighbour < np.inf):
                 rise = max(rise, neighbour - value)
         depth += rise
         stride *= count
-    return depth if value < ws.FINITE else value
+    return depth if value < FINITE else value
 
 
 @kernel
-def _beside_best(k: Work, index: int) -> bool:
+def _is_beside_best(work: Workspace, index: int) -> bool:
     """Return whether the best controls so far lie within a cell of a node of the scan."""
-    for level in range(k.integers, len(k.unit)):
-        count, nodes = k.scan_counts[level], k.scan_nodes[level]
-        digit = index % count
-        if not nodes[max(digit - 1, 0)] <= k.best_unit[level] <= nodes[min(digit + 1, count - 1)]:
+    scan = work.scan
+    for level in range(scan.integer_controls, len(scan.counts)):
+        count = scan.counts[level]
+        node = index % count
+        low, high = scan.nodes[level, max(node - 1, 0)], scan.nodes[level, min(node + 1, count - 1)]
+        if not low <= work.best.shares[level] <= high:
             return False
         index //= count
     return True
 
 
 @kernel
-def _holds_best(k: Work) -> bool:
-    """Return whether the best controls so far have the current integers."""
-    for level in range(k.integers):
-        if k.best_controls[level] != k.scalars[k.first_control + level]:
+def _has_best_integers(work: Workspace) -> bool:
+    """Return whether the current integer controls are those of the best controls so far."""
+    for level in range(work.scan.integer_controls):
+        if work.best.controls[level] != work.scalars[work.tape.first_control + level]:
             return False
     return True
 
 
 @unit
-def _search_continuous(k: Work) -> None:
+def _search_continuous(work: Workspace) -> None:
+    """Search over the continuous controls, with the integer ones fixed."""
+    scan, best, values, shares = work.scan, work.best, work.search.scan_values, work.search.shares
     nodes = 1
-    for count in k.scan_counts:
-        nodes *= count
-    scan, before, lowest = k.scan[:nodes], k.best, 0
-    for index in range(len(scan)):
-        scan[index] = _try_node(k, index, -np.inf)
-        lowest = index if scan[index] < scan[lowest] else lowest
-    if k.adversary != ws.NOMINAL:
-        # Those were lower bounds. Settle the most promising first: its cut rules out the others.
-        for turn in range(-1, len(scan)):
-            index = lowest if turn < 0 else turn
-            if scan[index] < k.best and turn != lowest:
-                scan[index] = _try_node(k, index, k.best)
-    cell = 0.5 / k.scan_counts[k.integers]
-    if _holds_best(k):
-        for level in range(len(k.unit)):
-            k.unit[level] = k.best_unit[level]
-        refine(k, cell if k.best < before else k.warm_step)
-    _other_basins(k, scan, cell)
-    if len(k.unit) == k.integers + 1 and not k.rough and _holds_best(k):
-        _ripples(k, cell)
+    for level in range(scan.integer_controls, len(shares)):
+        nodes *= scan.counts[level]
+    best_before, lowest = best.value, 0
+    for index in range(nodes):
+        values[index] = _try_node(work, index, -np.inf)
+        if values[index] < values[lowest]:
+            lowest = index
+    if work.ambiguity.kind != NOMINAL:
+        # Those were lower bounds. The lowest is made exact first, since its worst case is likely
+        # to rule out the others.
+        if values[lowest] < best.value:
+            values[lowest] = _try_node(work, lowest, best.value)
+        for index in range(nodes):
+            if values[index] < best.value and index != lowest:
+                values[index] = _try_node(work, index, best.value)
+    half_cell = 0.5 / scan.counts[scan.integer_controls]
+    if _has_best_integers(work):
+        for level in range(len(shares)):
+            shares[level] = best.shares[level]
+        refine(work, half_cell if best.value < best_before else work.search.warm_step)
+    _refine_other_basins(work, nodes, half_cell)
+    if len(shares) == scan.integer_controls + 1 and not scan.rough and _has_best_integers(work):
+        _refine_nearby_minima(work, half_cell / 2)
 
 
 @kernel
-def _ripples(k: Work, cell: float) -> None:
-    """Look closely around the best value of a single control.
+def _refine_nearby_minima(work: Workspace, spacing: float) -> None:
+    """Scan finely around the best value of a single continuous control, and refine its minima.
 
-    Interpolation and the finite disturbance points leave shallow minima within a cell of the scan.
+    Interpolation and the finite set of disturbance points leave shallow local minima that are less
+    than a cell of the scan apart.
     """
-    level, centre, before, last = k.integers, k.best_unit[k.integers], np.inf, np.inf
-    for node in range(-_RIPPLE_NODES, _RIPPLE_NODES + 2):
-        share, value = centre + node * cell / 2, np.inf
-        if node <= _RIPPLE_NODES and 0 <= share <= 1:
-            value = place(k, level, share) or objective(k, k.best)
-        rise = (
-            max(before if before < ws.FINITE else last, value if value < ws.FINITE else last) - last
-        )
-        if node != 1 and before > last <= value and last - rise < k.best - k.accuracy:
-            k.unit[level] = share - cell / 2
-            refine(k, cell / 4)
-        before, last = last, value
+    level, best = work.scan.integer_controls, work.best
+    centre = best.shares[level]
+    # These are the values at three consecutive nodes, of which the right one is `node`.
+    left = middle = np.inf
+    for node in range(-_FINE_NODES, _FINE_NODES + 2):
+        share, right = centre + node * spacing, np.inf
+        if node <= _FINE_NODES and 0 <= share <= 1:
+            right = set_share(work, level, share)
+            if right == 0:
+                right = objective(work, best.value)
+        middle_is_centre = node == 1
+        if left > middle and middle <= right and not middle_is_centre:
+            highest = max(left if left < FINITE else middle, right if right < FINITE else middle)
+            depth = highest - middle
+            if middle - depth < best.value - work.search.accuracy:
+                work.search.shares[level] = share - spacing
+                refine(work, spacing / 2)
+        left, middle = middle, right
 
 
 @kernel
-def _other_basins(k: Work, scan: Floats, cell: float) -> None:
-    """Refine the scan's other local minima, if they could reach below the best value."""
-    floor = -np.inf
+def _refine_other_basins(work: Workspace, nodes: int, step: float) -> None:
+    """Refine the scan's other local minima, lowest first, if they could beat the best value."""
+    values, best, last_value = work.search.scan_values, work.best, -np.inf
     for _ in range(_MOST_BASINS):
-        found, value, holds = -1, np.inf, _holds_best(k)
-        for index in range(len(scan)):
-            if floor < scan[index] < value:
-                depth = _promise(k, index)
-                hopeful = depth >= 0 and scan[index] - depth < k.best - k.accuracy
-                if hopeful and not (holds and _beside_best(k, index)):
-                    found, value = index, scan[index]
-        if found < 0:
+        found, value, same_integers = NONE, np.inf, _has_best_integers(work)
+        for index in range(nodes):
+            if last_value < values[index] < value:
+                depth = _basin_depth(work, index)
+                promising = depth >= 0 and values[index] - depth < best.value - work.search.accuracy
+                if promising and not (same_integers and _is_beside_best(work, index)):
+                    found, value = index, values[index]
+        if found == NONE:
             return
-        floor, depth = value, _promise(k, found)
-        if _try_node(k, found, k.best + depth) - depth < k.best:
-            refine(k, cell)
+        last_value, depth = value, _basin_depth(work, found)
+        if _try_node(work, found, best.value + depth) - depth < best.value:
+            refine(work, step)
 
 
 @kernel
-def try_controls(k: Work, controls: Floats) -> None:
-    """Evaluate a warm start, moved into the intervals."""
-    low, high, penalty = interval(k, 0)
+def try_controls(work: Workspace, controls: Floats1D) -> None:
+    """Evaluate a warm start, after moving it into the intervals."""
+    low, high, penalty = interval(work, 0)
     for level in range(len(controls)):
-        if penalty:
+        if penalty != 0:
             return
         value = min(max(controls[level], low), high)
-        k.unit[level] = (value - low) / (high - low) if high > low else 0.0
-        choose(k, level, value)
-        low, high, penalty = interval(k, level + 1)
-    if not penalty:
-        objective(k, np.inf)
+        work.search.shares[level] = (value - low) / (high - low) if high > low else 0.0
+        set_control(work, level, value)
+        low, high, penalty = interval(work, level + 1)
+    if penalty == 0:
+        objective(work, np.inf)
 
 
 @kernel
-def search(k: Work) -> None:
-    """Find the best controls at the current state."""
-    level, entering = 0, True
+def search(work: Workspace) -> None:
+    """Find the best controls at the current state, by a depth-first walk over the integers."""
+    scan, last_integer = work.scan, work.search.last_integer
+    level, descending = 0, True
     while level >= 0:
-        if entering:
-            value, top, penalty = interval(k, level)
-            if penalty == 0 and level == len(k.unit):
-                objective(k, k.best)
-            elif penalty == 0 and level == k.integers:
-                _search_continuous(k)
-            k.tops[level] = top if penalty == 0 and level < k.integers else np.nan
+        if descending:
+            value, high, penalty = interval(work, level)
+            last_integer[level] = np.nan
+            if penalty == 0:
+                if level < scan.integer_controls:
+                    last_integer[level] = high
+                elif level < len(scan.counts):
+                    _search_continuous(work)
+                else:
+                    objective(work, work.best.value)
         else:
-            value = k.scalars[k.first_control + level]
-            # A rough search strides through a long range, except near the best value so far.
-            stride = (
-                np.floor((k.tops[level] - k.scalars[k.levels[level, 0]]) / 16) if k.rough else 0.0
-            )
-            if stride > 1 and abs(value - k.best_controls[level]) > stride:
-                value = max(value, min(value + stride, k.tops[level]) - 1)
+            value, high = work.scalars[work.tape.first_control + level], last_integer[level]
+            if scan.rough:
+                # A rough search strides through a long range, except near the best value so far.
+                low = work.scalars[work.tape.lower_bound[level]]
+                stride = np.floor((high - low) / _ROUGH_INTEGERS)
+                if stride > 1 and abs(value - work.best.controls[level]) > stride:
+                    value = max(value, min(value + stride, high) - 1)
             value += 1
-        entering = value <= k.tops[level]
-        if entering:
-            choose(k, level, value)
-        level += 1 if entering else -1
+        descending = value <= last_integer[level]
+        if descending:
+            set_control(work, level, value)
+            level += 1
+        else:
+            level -= 1

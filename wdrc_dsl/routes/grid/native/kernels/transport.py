@@ -1,92 +1,131 @@
 """The worst case of the Wasserstein sets, without a solver.
 
-The ball's problem is a multiple-choice knapsack. Its dual is convex and piecewise linear in one
-price, and each assignment of points to samples is a line below it. Keep one assignment within the
-budget and one beyond it, price at their crossing, and replace one by the best response until that
-gains nothing. Both are then optimal at that price, and mixing them spends the budget exactly with
-N + 1 atoms. Costs do not depend on the control, so the last pair is a valid warm start.
+Let sample i have the weight q_i, and let c_ij be the cost of moving it to candidate j. By duality,
+the largest expected loss in the ball is
+
+    min over price >= 0 of  price * budget + sum_i q_i max_j (loss_j - price * c_ij).
+
+Under a Wasserstein penalty the price is given, and one best response solves the problem.
+
+For the ball this is the linear relaxation of a multiple-choice knapsack problem. The dual is convex
+and piecewise linear in the price, and each assignment of points to samples is a line below it. We
+keep one assignment within the budget and one beyond it, take the price at which their lines cross,
+and replace one of them by the best response, until that gains nothing. Both are then optimal at
+that price, and a mixture of them spends the budget exactly with N + 1 atoms. The costs do not
+depend on the control, so the last pair is a valid warm start.
+
+Sources: Gao and Kleywegt, "Distributionally robust stochastic optimization with Wasserstein
+distance" (2023), for the dual and the N + 1 atoms; Kellerer, Pferschy and Pisinger, "Knapsack
+Problems" (2004).
 """
 
 from __future__ import annotations
 
-from wdrc_dsl.routes.grid.native.kernels import workspace as ws
-from wdrc_dsl.routes.grid.native.kernels.exchange import refine_responses
-from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit
+from wdrc_dsl.routes.grid.native.kernels.climb import stopping_gain
+from wdrc_dsl.routes.grid.native.kernels.exchange import improve_responses
+from wdrc_dsl.routes.grid.native.kernels.inputs import BALL, FINITE
+from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit_if
 from wdrc_dsl.routes.grid.native.kernels.responses import (
+    moves_samples,
     respond_from_lists,
     respond_monotone,
     respond_on_line,
 )
-from wdrc_dsl.routes.grid.native.kernels.workspace import Work
+from wdrc_dsl.routes.grid.native.kernels.workspace import ASSIGNMENTS, NONE, Workspace
+
+_MOST_PRICES = 200  # The limit on iterations. A handful is usual.
+_ROUNDING = 1e-14  # A gain this small, relative to its terms, is rounding error.
 
 
 @kernel
-def _totals(k: Work, row: int) -> tuple[float, float]:
-    """Return the expected loss and transport cost of an assignment."""
-    weights, choice, spend, losses = k.weights, k.choice[row], k.spend[row], k.loss
+def _totals(work: Workspace, row: int) -> tuple[float, float]:
+    """Return the expected loss and the expected transport cost of an assignment."""
+    weights, losses = work.ambiguity.weights, work.loss
+    columns, costs = work.assignments.columns[row], work.assignments.costs[row]
     loss = cost = 0.0
     for i in range(len(weights)):
-        loss += weights[i] * losses[choice[i]]
-        cost += weights[i] * spend[i]
+        loss += weights[i] * losses[columns[i]]
+        cost += weights[i] * costs[i]
     return loss, cost
 
 
 @kernel
-def _mix(k: Work, spare: float) -> None:
-    """Write the plan: the near assignment, with samples switched to the far one for `spare`."""
-    count, near, far = len(k.weights), k.near, k.far
-    k.split, k.plan_columns[count], k.plan_weights[count] = 0, k.choice[near, 0], 0.0
-    for i in range(count):
-        weight = k.weights[i]
-        k.plan_columns[i], k.plan_weights[i] = k.choice[near, i], weight
-        extra = weight * (k.spend[far, i] - k.spend[near, i]) if spare > 0 else 0.0
-        if extra > spare > 0:
-            k.split, k.plan_columns[count] = i, k.choice[far, i]
-            k.plan_weights[count] = weight * spare / extra
-            k.plan_weights[i] -= k.plan_weights[count]
-        elif extra > 0:
-            k.plan_columns[i] = k.choice[far, i]
-        spare -= max(extra, 0.0)
+def _mix(work: Workspace, spare: float) -> None:
+    """Write the worst case as a mixture of the two assignments.
 
-
-@unit
-def transport(k: Work) -> None:
-    """Write the worst-case plan for the current losses."""
-    budget, ball = k.size, k.adversary == ws.BALL
-    near_loss, near_cost = _totals(k, k.near)
-    far_loss, far_cost = _totals(k, k.far if k.far >= 0 else k.near)
-    price, widely = budget, True
-    for _ in range(200):
-        if ball:
-            price = (far_loss - near_loss) / (far_cost - near_cost) if far_loss > near_loss else 0.0
-        row = 3 - k.near - k.far if k.far >= 0 else (k.near + 1) % 3
-        if len(k.lists):
-            respond_from_lists(k, price, row)
-        elif k.p == 1:
-            respond_on_line(k, price, row)
-        else:
-            respond_monotone(k, price, row)
-        if k.exchange:
-            refine_responses(k, price, row, widely)
-        loss, cost = _totals(k, row)
-        if not ball or loss > ws.FINITE or (price == 0 and cost <= budget):
-            k.near, k.multiplier = row, price
-            k.plan_charge = 0.0 if ball else price * cost
-            k.far = k.far if cost <= budget else -1
-            _mix(k, 0.0)
-            return
-        tolerance = 1e-14 * (abs(loss) + price * cost)
-        tolerance += min(k.accuracy, 1e-6 * abs(loss)) if k.exchange else 0.0
-        settled = loss - near_loss - price * (cost - near_cost) <= tolerance
-        if settled and (widely or not k.exchange):
-            break
-        widely = settled
-        if settled:
+    Samples switch from the one within the budget to the one beyond it while the `spare` budget
+    lasts. The sample at which it runs out is split.
+    """
+    weights, worst, assignments = work.ambiguity.weights, work.worst, work.assignments
+    columns, costs = assignments.columns, assignments.costs
+    within, beyond, extra_atom = assignments.within, assignments.beyond, len(weights)
+    worst.split, worst.columns[extra_atom], worst.weights[extra_atom] = 0, columns[within, 0], 0.0
+    for i in range(len(weights)):
+        weight = weights[i]
+        worst.columns[i], worst.weights[i] = columns[within, i], weight
+        if not spare > 0:
             continue
-        if cost <= budget:
-            k.near, near_loss, near_cost = row, loss, cost
-            far_loss = far_loss if k.far >= 0 else loss
+        extra_cost = weight * (costs[beyond, i] - costs[within, i])
+        if extra_cost > spare:
+            moved = weight * spare / extra_cost
+            worst.split, worst.columns[extra_atom] = i, columns[beyond, i]
+            worst.weights[i], worst.weights[extra_atom] = weight - moved, moved
+        elif extra_cost > 0:
+            worst.columns[i] = columns[beyond, i]
+        spare -= max(extra_cost, 0.0)
+
+
+@unit_if(moves_samples)
+def transport(work: Workspace) -> None:
+    """Write the worst case for the current losses."""
+    ambiguity, known, exchange = work.ambiguity, work.assignments, work.candidates.exchange
+    budget, is_ball = ambiguity.size, ambiguity.kind == BALL
+    within_loss, within_cost = _totals(work, known.within)
+    beyond_loss, beyond_cost = _totals(work, known.within if known.beyond == NONE else known.beyond)
+    price, all_starts = ambiguity.size, True
+    for _ in range(_MOST_PRICES):
+        if is_ball:
+            price = 0.0
+            if beyond_loss > within_loss:
+                price = (beyond_loss - within_loss) / (beyond_cost - within_cost)
+
+        # The best response goes to a row that is not in use.
+        row = (known.within + 1) % ASSIGNMENTS
+        if row == known.beyond:
+            row = (row + 1) % ASSIGNMENTS
+        if len(work.candidates.lists) > 0:
+            respond_from_lists(work, price, row)
+        elif ambiguity.p == 1:
+            respond_on_line(work, price, row)
         else:
-            k.far, far_loss, far_cost = row, loss, cost
-    k.multiplier = price
-    _mix(k, budget - near_cost if price > 0 else 0.0)
+            respond_monotone(work, price, row)
+        if exchange:
+            improve_responses(work, price, row, all_starts)
+        loss, cost = _totals(work, row)
+
+        if not is_ball or loss > FINITE or (price == 0 and cost <= budget):
+            # The response is itself the worst case.
+            known.within, work.worst.multiplier = row, price
+            work.worst.penalty = 0.0 if is_ball else price * cost
+            if not cost <= budget:
+                known.beyond = NONE
+            _mix(work, 0.0)
+            return
+
+        tolerance = _ROUNDING * (abs(loss) + price * cost)
+        if exchange:
+            tolerance += stopping_gain(work, loss)
+        if loss - within_loss - price * (cost - within_cost) <= tolerance:
+            if all_starts or not exchange:
+                break
+            all_starts = True  # The exchange method may stop only after climbs from all its starts.
+            continue
+        all_starts = False
+        if cost <= budget:
+            known.within, within_loss, within_cost = row, loss, cost
+            if known.beyond == NONE:
+                beyond_loss = loss
+        else:
+            known.beyond, beyond_loss, beyond_cost = row, loss, cost
+    work.worst.multiplier = price
+    _mix(work, budget - within_cost if price > 0 else 0.0)

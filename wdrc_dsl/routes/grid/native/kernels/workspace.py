@@ -1,144 +1,208 @@
-"""The data that the kernels work on.
+"""The data that the kernels work on: the `inputs`, and the scratch space of one thread.
 
-Disturbance points are columns of `rows`, in four runs: the shared candidates; three private
-points a sample, in the exchange method; the N + 1 atoms of the cut; and trial points.
+To add a field, declare it in its group and give it a value where the group is built: in
+`allocation` for scratch space, and in `layout` or `program` for an input. mypy finds the place.
+
+Disturbance points are the columns of `Workspace.rows` and `Workspace.loss`. With N samples they
+come in four runs:
+
+1. the shared candidates;
+2. in the exchange method, `PRIVATE_POINTS` more candidates for each sample;
+3. the N + 1 atoms of the previous worst case;
+4. the trial points of a climb, and last the point that climbs.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
 
-from wdrc_dsl.arrays import Floats, Ints
+from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D, Floats2D, Floats3D, Ints1D, Ints2D
+from wdrc_dsl.routes.grid.native.kernels.inputs import (
+    Ambiguity,
+    Axes,
+    Candidates,
+    Metric,
+    Scan,
+    StageTape,
+    Support,
+    ValueTable,
+)
 
-# Infinity is a large finite number here. It then interpolates without NaN, and it can carry the
-# distance to feasibility, which leads the search into thin feasible windows.
-FINITE = 1e100  # above this, a value counts as infinite
-INFINITE = 1e150  # an infinite cost, or one cell of distance from the finite part of the table
-INFEASIBLE = 1e200  # one unit of constraint violation
-NO_CONTROL = 1e165  # above this, a constraint is violated
+#: The kinds of `Fault`.
+(
+    NO_FAULT, NAN_COST, NAN_STATE, FRACTIONAL_STATE, NAN_CONSTRAINT, UNBOUNDED_CONTROL,
+    UNBOUNDED_GAIN,
+) = range(7)  # fmt: skip
 
-# Adversaries.
-NOMINAL, BALL, PENALTY, KL, TOTAL_VARIATION, CVAR, CUSTOM = range(7)
-# Ground metrics.
-EUCLIDEAN, MANHATTAN, CHEBYSHEV, SYMBOLIC = range(4)
-# Faults.
-NAN_COST, NAN_STATE, FRACTIONAL_STATE, NAN_CONSTRAINT, UNBOUNDED, UNBOUNDED_GAIN = range(1, 7)
-
-LADDER = 8  # trial points along one direction of a climb
+NONE = -1  # In place of an index, this means that there is none.
+ASSIGNMENTS = 3  # One is within the budget, one is beyond it, and one is the latest response.
+PRIVATE_POINTS = ASSIGNMENTS  # Each assignment may need a point of its own for a sample.
+LINE_POINTS = 5  # A line search keeps its best point and two neighbours on each side.
+STEP_LENGTHS = 8  # A climb tries this many step lengths along each of its two directions.
 
 
-class Workspace(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Cells:
+    """Where the next state lies in the value table, for each column."""
+
+    index: Ints1D  # The first corner of the cell.
+    fractions: Floats2D  # How far across the cell, with a row for each interpolated axis.
+    partial: Floats2D  # The values that are interpolated along some of the axes so far.
+    offset: int = 0  # Where the current Markov state's part of the table starts.
+
+
+@dataclass(slots=True, eq=False)
+class Memo:
+    """A hash table of expected losses under the samples. It has no rows if it would not pay."""
+
+    keys: Floats2D  # The values of `StageTape.memo_keys`.
+    offsets: Ints1D  # The value of `Cells.offset`, or `NONE` in an empty row.
+    losses: Floats1D
+
+
+@dataclass(slots=True, eq=False)
+class Assignments:
+    """Ways to send each sample to one candidate point. Each is a row of both arrays."""
+
+    columns: Ints2D
+    costs: Floats2D  # The cost of moving each sample there.
+    within: int = 0  # The row that is within the budget.
+    beyond: int = NONE  # A row that is beyond the budget, if one is known.
+
+
+@dataclass(slots=True, eq=False)
+class WorstCase:
+    """The worst distribution for the current controls: an atom for each sample, and one more."""
+
+    columns: Ints1D
+    weights: Floats1D
+    split: int = 0  # The sample that shares its mass with the extra atom.
+    multiplier: float = 0.0  # The dual variable of the ambiguity set's constraint.
+    penalty: float = 0.0  # What the adversary pays for it, under a Wasserstein penalty.
+
+
+@dataclass(slots=True, eq=False)
+class PreviousWorstCase:
+    """An earlier worst case, which gives a lower bound. Its atoms have columns of their own."""
+
+    weights: Floats1D
+    penalty: float = 0.0
+
+
+@dataclass(slots=True, eq=False)
+class Reweighting:
+    """The scratch space of the sets that reweight the samples."""
+
+    order: Ints1D  # The samples, from the largest loss to the smallest.
+    callback: int = 0  # The address of the function that writes a custom set's weights.
+
+
+@dataclass(slots=True, eq=False)
+class Climb:
+    """The scratch space of a climb. Each of the first five has an entry for each disturbance."""
+
+    gradient: Floats1D  # The gradient of the loss.
+    ascent: Floats1D  # The direction in which the loss less the transport charge rises.
+    room: Floats1D  # The distance from the sample to the side of the support, uphill.
+    delay: Floats1D  # When the coordinate starts to move, on the path of linear responses.
+    target: Floats1D  # The best response if the loss were linear.
+    metric_scalars: Floats1D  # The memory of `Metric.code`.
+
+
+@dataclass(slots=True, eq=False)
+class Search:
+    """The state of the search over the controls."""
+
+    shares: Floats1D  # Each continuous control, as a share of its interval.
+    last_integer: Floats1D  # Where the enumeration of each level ends, or NaN if there is none.
+    scan_values: Floats1D  # The objective, or a lower bound on it, at each node of the scan.
+    anchors: Floats2D  # Row j has the best shares that level j has seen, from that level inwards.
+    accuracy: float = 0.0  # How far above the minimum the search may stop.
+    warm_step: float = 0.0  # The first move from a warm start, as a share of the interval.
+
+
+@dataclass(slots=True, eq=False)
+class LineSearches:
+    """The state of a line search at each level."""
+
+    points: Floats2D  # The `LINE_POINTS` points in increasing order, or NaN where there is none.
+    values: Floats2D
+    trial: Floats1D  # The point to evaluate next.
+    step: Floats1D  # The length of the next move, until the minimum is bracketed.
+    evaluations: Ints1D
+    checked_width: Floats1D  # The width of the bracket when its progress was last checked.
+
+
+@dataclass(slots=True, eq=False)
+class Incumbent:
+    """The best controls so far at the current state, and their worst case."""
+
+    controls: Floats1D
+    shares: Floats1D
+    atoms: Floats2D  # This and `weights` are empty without ambiguity.
+    weights: Floats1D
+    value: float = 0.0
+    split: int = 0
+    multiplier: float = 0.0
+
+
+@dataclass(slots=True, eq=False)
+class Fault:
+    """The first fault in the model that the kernels met, and the point at which they met it."""
+
+    controls: Floats1D
+    disturbance: Floats1D
+    kind: int = NO_FAULT
+    index: int = 0  # The axis of a faulty state, or the level of a faulty control.
+
+
+@dataclass(slots=True, eq=False)
+class Workspace:
     """One thread's view of a Bellman step."""
 
-    links: tuple[int, ...]  # the address of each unit that this model needs
+    # The problem.
+    tape: StageTape
+    axes: Axes
+    table: ValueTable
+    ambiguity: Ambiguity
+    candidates: Candidates
+    support: Support
+    metric: Metric
+    scan: Scan
 
-    # The tape. An instruction is (operation, target, three operands, address of a callback).
-    # An operand is a row of `rows` if it is not negative, else the complement of a scalar's index.
-    scalar_code: Ints
-    segments: Ints  # segment j of `scalar_code` runs once j controls are chosen
-    point_code: Ints  # depends on the disturbance alone
-    outcome_code: Ints
-    scalars: Floats  # starts with the state's coordinates, then the controls in search order
-    rows: Floats  # starts with the disturbance, then the results of `point_code`
-    point_rows: int
-    cost: int  # the part that the disturbance can touch
-    certain_cost: int
-    next_state: Ints
-    levels: Ints  # the scalars that hold each level's lower bound, upper bound and violation
-    first_control: int
+    # The evaluation of the loss.
+    scalars: Floats1D  # This starts with the state's coordinates, and then the controls.
+    rows: Floats2D  # This starts with the disturbance, and then the results of the point code.
+    loss: Floats1D  # The uncertain cost plus the discounted cost-to-go, for each column.
+    cells: Cells
+    memo: Memo
 
-    # The discounted value of the next state.
-    table: Floats
-    axes: Ints  # node count, stride, start in `nodes` or -1 if even, is integer, is interpolated
-    spacing: Floats  # first node and reciprocal step
-    nodes: Floats
-    corners: Ints  # offsets of a cell's corners in `table`
-    extrapolate: int
-    has_infinite: int
+    # The maximum over distributions.
+    assignments: Assignments
+    worst: WorstCase
+    previous: PreviousWorstCase
+    reweighting: Reweighting
+    climb: Climb
 
-    # The adversary.
-    adversary: int
-    size: float  # the budget radius**p, or the penalty, radius or level
-    p: float
-    weights: Floats
-    home: Ints  # the column of each sample
-    shared: int  # how many candidate columns there are
-    width: int  # candidates and private points
-    lists: Ints  # each sample's candidate columns, cheapest first; empty on a sorted line
-    list_costs: Floats
-    exchange: int
-    box: Floats  # lower end, upper end and whether integer, for each disturbance
-    metric: int
-    metric_code: Ints
-    metric_scalars: Floats  # the two points first, the distance last
-    callback: int
+    # The minimum over controls.
+    search: Search
+    lines: LineSearches
+    best: Incumbent
 
-    # The search.
-    integers: int  # the integer controls come first
-    scan_counts: Ints
-    scan_nodes: Floats  # in [0, 1]
-    accuracy: float
-    rough: int
-    warm_step: float  # the first move from a warm start, as a share of the interval
-
-    # Where the expected loss depends on the state and the controls through a few scalars alone,
-    # such as the stock after ordering, integer controls meet the same ones again and again.
-    memo_keys: Ints
-    memo: Floats  # rows of the keys, the offset and the expected loss; none if it would not pay
-
-    # Scratch.
-    loss: Floats  # stage cost plus discounted value, by column
-    cell: Ints
-    fraction: Floats
-    blend: Floats
-    choice: Ints  # columns, a row for each of three assignments of points to samples
-    spend: Floats  # their transport costs
-    plan_columns: Ints
-    plan_weights: Floats
-    cut_weights: Floats
-    order: Ints
-    path: Floats
-    unit: Floats  # the continuous controls, scaled to their intervals
-    tops: Floats
-    scan: Floats
-    line_points: Floats
-    line_values: Floats
-    line_state: Floats
-    anchors: Floats
-    best_controls: Floats
-    best_unit: Floats
-    best_atoms: Floats
-    best_weights: Floats
-    fault_point: Floats  # the fault, its index, then the controls and the disturbance
-
-    offset: int = 0  # of the Markov state, in `table`
-    near: int = 0  # the assignment within the budget
-    far: int = -1  # one beyond it, if known
-    split: int = 0  # the sample whose mass is shared between two atoms
-    multiplier: float = 0.0
-    plan_charge: float = 0.0
-    cut_charge: float = 0.0
-    best: float = 0.0
-    best_split: int = 0
-    best_multiplier: float = 0.0
+    fault: Fault
 
 
-class Job(NamedTuple):
-    """The states of a sweep, and the arrays that receive its results."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Job:
+    """The states of a sweep, and the arrays that receive its results. Each has a row a state."""
 
-    points: Floats
-    offsets: Ints
-    controls: Floats  # on entry a warm start, or NaN
-    values: Floats
-    atoms: Floats  # on entry a warm start for the exchange method, where `splits` is not negative
-    weights: Floats
-    splits: Ints
-    multipliers: Floats
-    optimise: int
-    block: int  # warm starts pass from state to state within blocks of this length
-
-
-if TYPE_CHECKING:
-    Work = Any  # a reference has the fields of `Workspace`, and they can be assigned
-else:
-    Work = Workspace
+    points: Floats2D
+    offsets: Ints1D  # The value of `Cells.offset`.
+    controls: Floats2D  # On entry this is a warm start, or NaN.
+    values: Floats1D
+    atoms: Floats3D  # On entry this starts the exchange method, where `splits` is not `NONE`.
+    weights: Floats2D
+    splits: Ints1D
+    multipliers: Floats1D
+    optimise: bool  # Whether to search for controls, or to keep those that are given.
+    block: int  # Warm starts pass from state to state within blocks of this length.

@@ -1,0 +1,91 @@
+"""Give one thread a workspace: the shared inputs, and scratch space of the right sizes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from wdrc_dsl.routes.grid.native.kernels import inputs
+from wdrc_dsl.routes.grid.native.kernels import workspace as ws
+
+_MEMO_ROWS = 4096  # This must be a power of two.
+
+
+def allocate(
+    tape: inputs.StageTape,
+    axes: inputs.Axes,
+    table: inputs.ValueTable,
+    ambiguity: inputs.Ambiguity,
+    candidates: inputs.Candidates,
+    support: inputs.Support,
+    metric: inputs.Metric,
+    scan: inputs.Scan,
+) -> ws.Workspace:
+    """Return a new workspace. Its table may be replaced later, and its scan by a smaller one."""
+    samples, dimension, controls = len(ambiguity.weights), len(support.lower), len(scan.counts)
+    atoms = samples + 1
+    reported_atoms = 0 if ambiguity.kind == inputs.NOMINAL else atoms
+    climb_columns = 2 * dimension + 2 * ws.STEP_LENGTHS + 1
+    columns = candidates.total + atoms + climb_columns
+    rows = np.zeros((tape.row_count, columns))
+    rows[:dimension, : candidates.shared] = candidates.points.T
+    # Only integer controls meet the same keys again and again.
+    memo_rows = _MEMO_ROWS if scan.integer_controls == controls else 0
+    return ws.Workspace(
+        tape=tape,
+        axes=axes,
+        table=table,
+        ambiguity=ambiguity,
+        candidates=candidates,
+        support=support,
+        metric=metric,
+        scan=scan,
+        scalars=tape.initial_scalars.copy(),
+        rows=rows,
+        loss=np.zeros(columns),
+        cells=ws.Cells(
+            index=np.zeros(columns, np.int64),
+            fractions=np.zeros((len(axes.counts), columns)),
+            partial=np.zeros((len(axes.corners) // 2, columns)),
+        ),
+        memo=ws.Memo(
+            keys=np.zeros((memo_rows, len(tape.memo_keys))),
+            offsets=np.full(memo_rows, ws.NONE, np.int64),
+            losses=np.zeros(memo_rows),
+        ),
+        assignments=ws.Assignments(
+            columns=np.zeros((ws.ASSIGNMENTS, samples), np.int64),
+            costs=np.zeros((ws.ASSIGNMENTS, samples)),
+        ),
+        worst=ws.WorstCase(columns=np.zeros(atoms, np.int64), weights=np.zeros(atoms)),
+        previous=ws.PreviousWorstCase(weights=np.zeros(atoms)),
+        reweighting=ws.Reweighting(order=np.zeros(samples, np.int64)),
+        climb=ws.Climb(
+            gradient=np.zeros(dimension),
+            ascent=np.zeros(dimension),
+            room=np.zeros(dimension),
+            delay=np.zeros(dimension),
+            target=np.zeros(dimension),
+            metric_scalars=metric.initial_scalars.copy(),
+        ),
+        search=ws.Search(
+            shares=np.zeros(controls),
+            last_integer=np.zeros(controls + 1),
+            scan_values=np.zeros(scan.counts[scan.integer_controls :].prod()),
+            anchors=np.zeros((controls, controls)),
+        ),
+        lines=ws.LineSearches(
+            points=np.zeros((controls, ws.LINE_POINTS)),
+            values=np.zeros((controls, ws.LINE_POINTS)),
+            trial=np.zeros(controls),
+            step=np.zeros(controls),
+            evaluations=np.zeros(controls, np.int64),
+            checked_width=np.zeros(controls),
+        ),
+        best=ws.Incumbent(
+            controls=np.zeros(controls),
+            shares=np.zeros(controls),
+            atoms=np.zeros((reported_atoms, dimension)),
+            weights=np.zeros(reported_atoms),
+        ),
+        fault=ws.Fault(controls=np.zeros(controls), disturbance=np.zeros(dimension)),
+    )
