@@ -12,7 +12,10 @@ from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, Strategy
 
 
 class Borrowed(Strategy):
-    """An answer with its columns in the order of `problem`, and optionally held at one stage."""
+    """An answer with its columns in the order of `problem`.
+
+    If `held` is a stage, then that stage of the answer serves at all times.
+    """
 
     def __init__(self, answer: Answer, problem: Problem, held: int | None) -> None:
         self.answer, self.problem, self.held = answer, problem, held
@@ -43,21 +46,26 @@ class Borrowed(Strategy):
         return Distributions(atoms, worst.weights, worst.multipliers)
 
     def closed_form(self, stage: int) -> ClosedForm | None:
-        form, theirs = self.answer.closed_form(self._stage(stage)), self.answer.problem
+        form = self.answer.closed_form(self._stage(stage))
         if form is None:
             return None
-        order = [*columns(theirs.states, self.problem.states), -1]
-        same = {b.name for b in theirs.controls} == {b.name for b in self.problem.controls}
-        rows = columns(theirs.controls, self.problem.controls) if same else []
+        ours, theirs = self.problem, self.answer.problem
+        order = [*columns(theirs.states, ours.states), -1]  # The constant stays last.
+        # A value can be borrowed from a problem with other controls, but then without its gain.
+        rows = []
+        if {block.name for block in theirs.controls} == {block.name for block in ours.controls}:
+            rows = columns(theirs.controls, ours.controls)
         return ClosedForm(form.value[order][:, order], form.gain[rows][:, order])
 
     def settings(self) -> Mapping[str, Any]:
         return self.answer.settings()
 
     def _stage(self, stage: int) -> int:
+        """Return the answer's stage that serves at one of ours."""
         return stage if self.held is None else self.held
 
     def _points(self, points: Floats) -> Floats:
+        """Return our points with their columns in the answer's order."""
         ours, theirs = self.problem, self.answer.problem
         return points[:, columns(ours.states + ours.chains, theirs.states + theirs.chains)]
 
@@ -65,28 +73,38 @@ class Borrowed(Strategy):
 def borrow(answer: Answer, problem: Problem, held: int | None = None) -> Strategy:
     """Return the answer in terms of another problem whose variables have the same names."""
     theirs = answer.problem
-    for role in ("states", "chains"):
-        columns(getattr(theirs, role), getattr(problem, role))
+    _require_same_names(_names(theirs.states), _names(problem.states))
+    _require_same_names(_names(theirs.chains), _names(problem.chains))
     for chain in problem.chains:
-        twin = next(other for other in theirs.chains if other.name == chain.name)
-        if not set(chain.values) <= set(twin.values):
+        their_chain = next(other for other in theirs.chains if other.name == chain.name)
+        if not set(chain.values) <= set(their_chain.values):
             raise ModelError(f"the given solution has other values for '{chain.name}'.")
-    roles = ("states", "chains", "controls", "disturbances")
-    aligned = all(_names(getattr(theirs, r)) == _names(getattr(problem, r)) for r in roles)
-    held = None if answer.stage_count is None else held
-    return answer if aligned and held is None else Borrowed(answer, problem, held)
+    if answer.stage_count is None:  # A stationary answer is the same at every stage.
+        held = None
+    if held is None and _names_by_role(theirs) == _names_by_role(problem):
+        return answer
+    return Borrowed(answer, problem, held)
 
 
 def columns(source: Sequence[Block], target: Sequence[Block]) -> list[int]:
     """Return where each entry of `target` lies among the entries of `source`."""
-    have, want = _names(source), _names(target)
-    if sorted(have) != sorted(want):
+    source_names, target_names = _names(source), _names(target)
+    _require_same_names(source_names, target_names)
+    places = {name: index for index, name in enumerate(source_names)}
+    return [places[name] for name in target_names]
+
+
+def _require_same_names(first: list[str], second: list[str]) -> None:
+    if sorted(first) != sorted(second):
         raise ModelError(
-            f"the given solution and the model must have the same variables, but one has {have} "
-            f"where the other has {want}."
+            f"the given solution and the model must have the same variables, but one has {first} "
+            f"where the other has {second}."
         )
-    places = {name: index for index, name in enumerate(have)}
-    return [places[name] for name in want]
+
+
+def _names_by_role(problem: Problem) -> list[list[str]]:
+    roles = problem.states, problem.chains, problem.controls, problem.disturbances
+    return [_names(blocks) for blocks in roles]
 
 
 def _names(blocks: Sequence[Block]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The options of a solve, checked."""
+"""The options of a solve, and the checks that they pass."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Options:
     grid: Mapping[str, Any] = field(default_factory=dict)
     tol: float = 1e-6
     max_iterations: int | None = None
-    outside: str = ""  # empty: as the given solution did, else "clip"
+    outside: str = ""  # If empty, it is that of the given solution, or else "clip".
     initial: Value | None = None
     at: Floats | None = None
     progress: bool | None = None
@@ -35,12 +35,10 @@ class Options:
     solver: str | None = None
 
     def __post_init__(self) -> None:
-        for name, given, known in (
-            ("backend", self.backend, BACKENDS),
-            ("outside", self.outside or "clip", OUTSIDE),
-        ):
-            if given not in known:
-                raise ModelError(f"{name} must be one of {known}, not {given!r}.")
+        if self.backend not in BACKENDS:
+            raise ModelError(f"backend must be one of {BACKENDS}, not {self.backend!r}.")
+        if self.outside and self.outside not in OUTSIDE:
+            raise ModelError(f"outside must be one of {OUTSIDE}, not {self.outside!r}.")
         if not (isinstance(self.tol, numbers.Real) and 0 < float(self.tol) < math.inf):
             raise ModelError(f"tol must be a positive number, not {self.tol!r}.")
         if self.max_iterations is not None:
@@ -48,7 +46,9 @@ class Options:
         if self.sweeps is not None:
             if self.method not in ("auto", "modified_policy_iteration"):
                 raise ModelError("sweeps belongs to method='modified_policy_iteration'.")
-            if not isinstance(self.sweeps, Iterable) or not np.size(self.sweeps):
+            # A sequence may be endless, so its entries are checked as they are used.
+            is_sequence = isinstance(self.sweeps, Iterable) and np.size(self.sweeps) > 0
+            if not is_sequence:
                 positive_integer(self.sweeps, "sweeps")
         if self.solver is not None and self.backend == "native":
             raise ModelError("solver belongs to backend='pyomo'.")

@@ -58,13 +58,15 @@ class Report(Tabular):
     notes: tuple[str, ...] = ()
 
     def _rows(self) -> list[tuple[object, ...]]:
-        shown = {**vars(self), "infeasible_states": self.infeasible_states or None}
-        del shown["residuals"], shown["notes"]
-        return [
-            (name.replace("_", " "), f"{value:.3g}" if isinstance(value, float) else value)
-            for name, value in shown.items()
-            if value is not None
-        ]
+        rows: list[tuple[object, ...]] = []
+        for name, value in vars(self).items():
+            if value is None or name in ("residuals", "notes"):
+                continue
+            if name == "infeasible_states" and value == 0:
+                continue
+            shown = f"{value:.3g}" if isinstance(value, float) else value
+            rows.append((name.replace("_", " "), shown))
+        return rows
 
     def _notes(self) -> tuple[str, ...]:
         return self.notes

@@ -1,8 +1,18 @@
-"""The loop that the three iteration schemes share.
+"""The loop that value iteration, modified policy iteration and policy iteration share.
 
-With clipping the Bellman operator T is a monotone contraction, so after any sweep
-``|Tv - v*| <= (discount * |Tv - v| + accuracy) / (1 - discount)``. All three schemes stop on that
-bound, and differ only in how they move v between sweeps.
+Let T be the Bellman operator on the nodes, v* its fixed point, a the discount, and |.| the largest
+magnitude. When next states are clipped to the grid, T is a monotone contraction with the factor a.
+A sweep computes Tv to within some accuracy e, so its result v' satisfies
+
+    |v' - v*| <= (a * |v' - v| + e) / (1 - a).
+
+The term |v' - v| is the residual. The bound holds for any v, so all three schemes stop on it, and
+differ only in the v that they give to the next sweep. With extrapolation T need not be a
+contraction, and the same figure is an estimate.
+
+Source: Puterman, "Markov decision processes: discrete stochastic dynamic programming", 1994. For
+the contraction under a Wasserstein adversary: Yang, "Wasserstein distributionally robust
+stochastic control: a data-driven approach", 2021.
 """
 
 from __future__ import annotations
@@ -15,14 +25,21 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.progress import Progress
+from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.operators import Operators
-from wdrc_dsl.routes.grid.schemes import Move, PolicyIteration, Sweeps, distance
+from wdrc_dsl.routes.grid.schemes import Iterate, PolicyIteration, largest_change, make_scheme
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
+#: A residual below this share of the largest value is rounding error.
 _ROUNDING = 1e-13
-_SEARCH_SHARE = 0.02  # of the error budget, for the search over controls
+#: A sweep's searches may use up this share of the error that is allowed.
+_SEARCH_SHARE = 0.02
+#: Policy iteration on a discrete model is held to at least this tolerance.
+_DISCRETE_TOLERANCE = 1e-10
+#: The iteration has diverged when a value exceeds this.
+_DIVERGED = 1e80
 
 
 @dataclass(frozen=True)
@@ -44,43 +61,62 @@ def iterate(
 ) -> Outcome:
     """Find the operator's fixed point from `values`, with the controls `start` as a hint."""
     grid, discount = operators.grid, operators.grid.problem.discount
-    scheme = (PolicyIteration if options.method == "policy_iteration" else Sweeps)(
-        operators, options
-    )
-    searched = (
-        not all(symbol.is_integer for symbol in grid.problem.u) or grid.program.candidates.exchange
-    )
-    # Policy iteration ends exactly on a discrete model, for an iteration more at most.
-    exact = isinstance(scheme, PolicyIteration) and not searched and grid.mesh.integer.all()
-    tol, residuals = min(options.tol, 1e-10) if exact else options.tol, list[float]()
-    move = scheme.first(values, start, _SEARCH_SHARE * _needed(tol, discount, values))
-    for left in reversed(range(options.max_iterations or scheme.cap)):
-        # Only a full sweep gives an error bound, so the last one allowed is full.
-        effort = move.effort if left or not move.effort.rough else Effort(0.0)
-        sweep = operators.apply(TabulatedCost(grid.mesh, move.values), 0, move.start, effort)
-        residuals.append(distance(sweep.values, move.values))
-        needed = _needed(tol, discount, sweep.values)
-        error = discount * residuals[-1] + (effort.accuracy if searched else 0.0)
-        progress.converging(error / (1 - discount), needed / (1 - discount))
-        # Until the set of infinite values stops growing, a policy may lead into it.
-        spreading = (np.isinf(sweep.values) != np.isinf(move.values)).any()
-        error = math.inf if spreading or effort.rough else error
-        if error <= needed:
+    scheme = make_scheme(operators, options)
+    exact_sweeps = _has_exact_sweeps(grid)
+    tol = options.tol
+    if isinstance(scheme, PolicyIteration) and exact_sweeps and grid.mesh.integer.all():
+        # On a discrete model it ends at the exact answer, for one more iteration at most.
+        tol = min(tol, _DISCRETE_TOLERANCE)
+    limit = options.max_iterations or scheme.iteration_limit
+    residuals: list[float] = []
+    target = _target_residual(tol, discount, values)
+    current = scheme.first_iterate(values, start, _SEARCH_SHARE * target)
+    for iteration in range(1, limit + 1):
+        effort = current.effort
+        if iteration == limit and effort.rough:
+            effort = Effort(0.0)  # Only a full sweep gives an error bound.
+        sweep = operators.apply(TabulatedCost(grid.mesh, current.values), 0, current.start, effort)
+        residual = largest_change(sweep.values, current.values)
+        residuals.append(residual)
+        target = _target_residual(tol, discount, sweep.values)
+        error = discount * residual  # the numerator of the bound
+        if not exact_sweeps:
+            error += effort.accuracy
+        progress.converging(error / (1 - discount), target / (1 - discount))
+        infeasible_changed = (np.isinf(sweep.values) != np.isinf(current.values)).any()
+        if infeasible_changed or effort.rough:
+            error = math.inf
+        if error <= target:
             break
-        full = Move(sweep.values, sweep, Effort(_SEARCH_SHARE * needed))
-        move = (
-            full
-            if spreading or not left
-            else scheme.advance(move.values, full, residuals[-1], needed)
-        )
-        if largest(move.values) > 1e80:
-            raise SolveError(
-                "the values grow without bound. With outside='extrapolate' the iteration need "
-                "not converge: widen the domain, or use outside='clip'."
+        if infeasible_changed or iteration == limit:
+            # Until the set of infinite values stops growing, a policy may lead into it.
+            current = Iterate(sweep.values, sweep, Effort(_SEARCH_SHARE * target))
+        else:
+            current = scheme.next_iterate(
+                current.values, sweep, residual, target, _SEARCH_SHARE * target
             )
-    return Outcome(sweep, tuple(residuals), error / (1 - discount), error <= needed)
+        _require_bounded(current.values)
+    return Outcome(sweep, tuple(residuals), error / (1 - discount), error <= target)
 
 
-def _needed(tol: float, discount: float, values: Floats) -> float:
-    """Return the residual to reach: `tol` is relative below values of 1, and yields to rounding."""
-    return max((1 - discount) * tol * min(1.0, largest(values)), _ROUNDING * largest(values))
+def _has_exact_sweeps(grid: Discretisation) -> bool:
+    """Return whether a sweep enumerates its controls and disturbances, and needs no search."""
+    integer_controls = all(symbol.is_integer for symbol in grid.problem.u)
+    return integer_controls and not grid.program.candidates.exchange
+
+
+def _target_residual(tol: float, discount: float, values: Floats) -> float:
+    """Return the size of the bound's numerator at which the iteration may stop.
+
+    `tol` is absolute for values above 1, and relative below. The target is never under rounding.
+    """
+    size = largest(values)
+    return max((1 - discount) * tol * min(1.0, size), _ROUNDING * size)
+
+
+def _require_bounded(values: Floats) -> None:
+    if largest(values) > _DIVERGED:
+        raise SolveError(
+            "the values grow without bound. With outside='extrapolate' the iteration need "
+            "not converge: widen the domain, or use outside='clip'."
+        )

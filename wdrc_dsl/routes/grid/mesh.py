@@ -1,4 +1,18 @@
-"""The grid of states, and multilinear interpolation on it."""
+"""The grid of states, and multilinear interpolation on it.
+
+Along the axis j, the coordinate y_j lies in a cell between two nodes, at the share
+
+    t_j = (y_j - lower node) / (upper node - lower node).
+
+A corner c of the cell takes the lower (c_j = 0) or the upper (c_j = 1) node of each axis. The
+interpolated value is
+
+    v(y) = sum_c v(c) * prod_j (t_j if c_j = 1, else 1 - t_j).
+
+Beyond the grid, y is either clipped to it, or the last cell is extended, so that t_j leaves [0, 1]
+and some weights are negative. An integer state is rounded to a node. Markov states are never
+interpolated, and each combination of their values is called a regime.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +28,18 @@ from wdrc_dsl.language.problem import Chain, Problem, integer_mask, regime_trans
 from wdrc_dsl.memory import require_memory
 from wdrc_dsl.routes.stage.requests import Requests, state_box, unbounded
 
-#: Nodes along each continuous axis, by the number of such axes; `True` where a step is slow.
-_DEFAULT_NODES = {False: (201, 51, 21, 11, 7, 5), True: (51, 13, 7, 5, 4, 3)}
-_ON_NODE = 1e-9
+#: The default nodes along each continuous axis, for one such axis, for two, and so on.
+_DEFAULT_NODES = (201, 51, 21, 11, 7, 5)
+#: The same for a back end whose steps are slow.
+_DEFAULT_NODES_IF_SLOW = (51, 13, 7, 5, 4, 3)
+#: An interpolation weight below this is rounding error: the point lies on the other nodes.
+_NEGLIGIBLE_WEIGHT = 1e-9
+#: A state is outside the grid if it is beyond an end by more than this share of the width.
+_OUTSIDE_TOLERANCE = 1e-9
+#: An axis is even if its gaps differ from their mean by at most this share of it.
+_EVEN_TOLERANCE = 1e-11
+#: An inner node within this share of the width from zero is put at exactly zero.
+_ZERO_TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,29 +66,30 @@ class Mesh:
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
+        """How far apart two neighbours along each axis lie in the flat order."""
         return tuple(math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape)))
 
     @cached_property
     def steps(self) -> tuple[float, ...]:
         """The spacing of each axis, or zero where it is uneven."""
-        steps = [(a[-1] - a[0]) / (len(a) - 1) if len(a) > 1 else 1.0 for a in self.axes]
-        return tuple(
-            float(step * (np.abs(np.diff(nodes) - step) <= 1e-11 * step).all())
-            for nodes, step in zip(self.axes, steps, strict=True)
-        )
+        return tuple(_even_spacing(nodes) for nodes in self.axes)
 
     @cached_property
     def blended(self) -> tuple[bool, ...]:
         """Whether values along each axis mix two nodes."""
-        pairs = zip(self.axes, self.integer, strict=True)
-        return tuple(len(nodes) > 1 and (self.extrapolate or not whole) for nodes, whole in pairs)
+        return tuple(
+            len(nodes) > 1 and (self.extrapolate or not integer)
+            for nodes, integer in zip(self.axes, self.integer, strict=True)
+        )
 
     @cached_property
     def box(self) -> Floats:
+        """The lower and the upper ends of the axes, as two rows."""
         return np.reshape([nodes[[0, -1]] for nodes in self.axes], (-1, 2)).T
 
     @cached_property
     def points(self) -> Floats:
+        """All the nodes, as rows."""
         return product([*self.axes, *(chain.values for chain in self.chains)])
 
     @cached_property
@@ -77,7 +101,8 @@ class Mesh:
         """Return the index of each point's combination of Markov states."""
         index = np.zeros(len(points), dtype=np.int64)
         for column, chain in enumerate(self.chains, start=len(self.axes)):
-            index += self.strides[column] * abs(points[:, [column]] - chain.values).argmin(axis=1)
+            closest = abs(points[:, [column]] - chain.values).argmin(axis=1)
+            index += self.strides[column] * closest
         return index
 
     def expected(self, values: Floats) -> Floats:
@@ -87,12 +112,14 @@ class Mesh:
         table = values.reshape(-1, self.regimes)
         infinite = np.isinf(table)
         mean = np.einsum("sj,ij->si", np.where(infinite, 0, table), self.transition)
-        return np.where(infinite @ (self.transition > 0).T, np.inf, mean).ravel()
+        may_be_infinite = infinite @ (self.transition > 0).T
+        return np.where(may_be_infinite, np.inf, mean).ravel()
 
     def stencil(self, states: Floats, regimes: Ints) -> tuple[Ints, Floats]:
-        """Return the nodes and weights that interpolate at states, on a new first axis."""
+        """Return the nodes and weights that interpolate at states. The corners are axis 0."""
         shape = np.broadcast_shapes(states.shape[:-1], regimes.shape)
-        nodes, weights = np.broadcast_to(regimes, (1, *shape)), np.ones((1, *shape))
+        nodes = np.broadcast_to(regimes, (1, *shape))
+        weights = np.ones((1, *shape))
         for axis, stride in enumerate(self.strides[: len(self.axes)]):
             cell, share = self._locate(axis, states[..., axis])
             nodes = nodes + cell * stride
@@ -107,77 +134,121 @@ class Mesh:
         corners = values[nodes]
         infinite = np.isinf(corners)
         result = (weights * np.where(infinite, 0, corners)).sum(axis=0)
-        return np.where((infinite & (abs(weights) > _ON_NODE)).any(axis=0), np.inf, result)
+        weighs_infinity = (infinite & (abs(weights) > _NEGLIGIBLE_WEIGHT)).any(axis=0)
+        return np.where(weighs_infinity, np.inf, result)
 
     def nearest(self, points: Floats) -> Ints:
         """Return the node closest to each point."""
         index = self.regime(points)
         for axis in range(len(self.axes)):
             cell, share = self._locate(axis, points[:, axis])
-            index += self.strides[axis] * (cell + (share > 0.5) * self.blended[axis])
+            if self.blended[axis]:
+                cell = np.where(share > 0.5, cell + 1, cell)
+            index += self.strides[axis] * cell
         return index
 
     def outside(self, states: Floats) -> Bools:
         """Return whether each state lies beyond the grid by more than rounding."""
-        slack = _ON_NODE * (self.box[1] - self.box[0])
-        return ((states < self.box[0] - slack) | (states > self.box[1] + slack)).any(axis=-1)
+        low, high = self.box
+        slack = _OUTSIDE_TOLERANCE * (high - low)
+        return ((states < low - slack) | (states > high + slack)).any(axis=-1)
 
     def _locate(self, axis: int, y: Floats) -> tuple[Ints, Floats]:
+        """Return the lower node of each coordinate's cell along an axis, and its share t."""
         nodes, step = self.axes[axis], self.steps[axis]
         if not (self.extrapolate and self.blended[axis]):
             y = np.clip(y, nodes[0], nodes[-1])
-        if not step:
+        if step == 0:  # The axis is uneven.
             cell = np.searchsorted(nodes[1:-1], y, side="right")
             return cell, (y - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
-        place = (y - nodes[0]) / step
-        place = np.rint(place) if self.integer[axis] else place
-        cell = np.clip(place, 0, len(nodes) - 1 - self.blended[axis]).astype(np.int64)
-        return cell, place - cell
+        position = (y - nodes[0]) / step
+        if self.integer[axis]:
+            position = np.rint(position)
+        last_cell = len(nodes) - 2 if self.blended[axis] else len(nodes) - 1
+        cell = np.clip(position, 0, last_cell).astype(np.int64)
+        return cell, position - cell
 
 
 def build_mesh(problem: Problem, requests: Requests, extrapolate: bool, slow: bool) -> Mesh:
     """Return the mesh that the requests ask for, with fewer default nodes if steps are `slow`."""
     integer = integer_mask(problem.states)
-    defaults = _DEFAULT_NODES[slow]
-    default = defaults[min(int((~integer).sum()), len(defaults)) - 1]
-    owners = [state for state in problem.states for _ in state.symbols]
-    spans = []
     box = state_box(problem, requests)
-    for symbol, owner, (low, high) in zip(problem.x, owners, box.T, strict=True):
-        if not np.isfinite([low, high]).all():
-            raise unbounded(owner, "domain")
-        count = requests[symbol].count
-        if owner.integer and count not in (None, high - low + 1):
-            raise ModelError(
-                f"the integer state '{symbol}' has a node at each of its {high - low + 1:.0f} "
-                f"values, not {count}. Leave it out of the grid, or declare it as continuous."
-            )
-        spans.append((low, high, int(high - low + 1) if owner.integer else count or default))
-    _require_room(problem, [count for *_, count in spans])
-    given = [requests[symbol].nodes for symbol in problem.x]
-    axes = [
-        _even(*span) if nodes is None else nodes for nodes, span in zip(given, spans, strict=True)
-    ]
+    counts = _node_counts(problem, requests, box, _default_count(int((~integer).sum()), slow))
+    _require_memory(problem, counts)
+    axes = []
+    for symbol, (low, high), count in zip(problem.x, box.T, counts, strict=True):
+        nodes = requests[symbol].nodes
+        if nodes is None:
+            nodes = _even_nodes(low, high, count)
+        axes.append(nodes)
     return Mesh(tuple(axes), integer, problem.chains, extrapolate)
 
 
-def _even(low: float, high: float, count: int) -> Floats:
+def _default_count(continuous_axes: int, slow: bool) -> int:
+    """Return the default number of nodes along each continuous axis."""
+    defaults = _DEFAULT_NODES_IF_SLOW if slow else _DEFAULT_NODES
+    if 1 <= continuous_axes <= len(defaults):
+        return defaults[continuous_axes - 1]
+    return defaults[-1]
+
+
+def _node_counts(problem: Problem, requests: Requests, box: Floats, default: int) -> list[int]:
+    """Return the number of nodes along each axis, after checking that the axis can be built."""
+    states = [state for state in problem.states for _ in state.symbols]
+    counts = []
+    for symbol, state, (low, high) in zip(problem.x, states, box.T, strict=True):
+        if not np.isfinite([low, high]).all():
+            raise unbounded(state, "domain")
+        count = requests[symbol].count
+        if state.integer:
+            integers = high - low + 1
+            if count is not None and count != integers:
+                raise ModelError(
+                    f"the integer state '{symbol}' has a node at each of its {integers:.0f} "
+                    f"values, not {count}. Leave it out of the grid, or declare it as continuous."
+                )
+            count = int(integers)
+        elif count is None:
+            count = default
+        counts.append(count)
+    return counts
+
+
+def _even_nodes(low: float, high: float, count: int) -> Floats:
+    """Return evenly spaced nodes, among which rounding does not hide a node at zero."""
     nodes = np.linspace(low, high, count)
-    nodes[1:-1][abs(nodes[1:-1]) < 1e-14 * (high - low)] = 0.0  # rounding would hide a node at zero
+    inner = nodes[1:-1]
+    inner[abs(inner) < _ZERO_TOLERANCE * (high - low)] = 0.0
     return nodes
 
 
-def _require_room(problem: Problem, counts: list[int]) -> None:
-    regimes = [len(chain.values) for chain in problem.chains]
-    size, atoms = math.prod(counts + regimes), len(problem.noise.weights) + 1
-    corners = 2 ** int((~integer_mask(problem.states)).sum())
-    each = 8 * (len(counts) + 16) + 24 * atoms * (len(problem.w) + 1) * (not problem.noise.nominal)
+def _even_spacing(nodes: Floats) -> float:
+    """Return the spacing of even nodes, or zero if they are uneven. A single node has 1."""
+    if len(nodes) == 1:
+        return 1.0
+    step = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    if (np.abs(np.diff(nodes) - step) <= _EVEN_TOLERANCE * step).all():
+        return float(step)
+    return 0.0
+
+
+def _require_memory(problem: Problem, counts: list[int]) -> None:
+    """Raise an error if a solve with so many nodes along each axis would not fit in memory."""
+    chain_sizes = [len(chain.values) for chain in problem.chains]
+    shape = counts + chain_sizes
+    size, samples = math.prod(shape), len(problem.noise.weights)
+    atoms = samples + 1  # A worst case may split one sample in two.
+    node_bytes = 8 * (len(counts) + 16)  # the coordinates, and working arrays
+    node_bytes += 8 * (problem.horizon or 1) * (1 + len(problem.u))  # values and controls
+    if not problem.noise.nominal:
+        node_bytes += 24 * atoms * (len(problem.w) + 1)  # copies of the worst case
     if problem.horizon is None:
-        each += 30 * min(atoms * corners, size)
-    each += 8 * (problem.horizon or 1) * (1 + len(problem.u))
+        corners = 2 ** int((~integer_mask(problem.states)).sum())
+        node_bytes += 30 * min(atoms * corners, size)  # a row of the transition matrix
+    regime_bytes = 8 * math.prod(chain_sizes) ** 2
     names = ", ".join(f"'{state.name}'" for state in problem.states)
     require_memory(
-        float(size * each + 8 * math.prod(regimes) ** 2),
-        f"{size:,} nodes ({' x '.join(map(str, counts + regimes))}) with {atoms - 1} samples",
+        float(size * node_bytes + regime_bytes),
+        f"{size:,} nodes ({' x '.join(map(str, shape))}) with {samples} samples",
         f"Reduce the grid of {names}, the number of states, or the number of samples.",
     )

@@ -1,4 +1,21 @@
-"""How value iteration, modified policy iteration and policy iteration move between sweeps."""
+"""The values that each iteration scheme gives to the next Bellman sweep.
+
+A sweep from the values v gives Tv and a greedy policy g. Let T_g be that policy's operator, which
+keeps the controls and still takes the worst case. The next values are
+
+    value iteration:              Tv
+    modified policy iteration:    (T_g)^k v, for an order k >= 1
+    policy iteration:             the fixed point of T_g
+
+That fixed point is itself a decision problem for the adversary, which policy iteration solves too:
+it alternates between the value of a Markov chain and a new worst case. The outer iteration is
+Newton's method for v = Tv, so early steps need not be exact. Each evaluation and each sweep is only
+as accurate as the residual that is expected next.
+
+Sources: Puterman, "Markov decision processes: discrete stochastic dynamic programming", 1994.
+Hoffman and Karp, "On nonterminating stochastic games", 1966, for the nested iteration. Yang,
+"Wasserstein distributionally robust stochastic control: a data-driven approach", 2021.
+"""
 
 from __future__ import annotations
 
@@ -15,116 +32,192 @@ from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.options import Options, positive_integer
 from wdrc_dsl.routes.stage.step import Effort, Start, Sweep
 
-_DEFAULT_SWEEPS = 20
+#: The order of modified policy iteration, unless the option `sweeps` gives it.
+_DEFAULT_ORDER = 20
+#: The default number of iterations is enough to shrink an error by this factor.
+_MACHINE_PRECISION = 1e-16
+#: Policy iteration gets so many iterations, beyond those that it takes to cross the grid.
+_MOST_POLICY_ITERATIONS = 200
+#: The evaluation of one policy tries at most so many worst cases.
+_MOST_ADVERSARY_ITERATIONS = 50
+#: The first sweep of policy iteration is accurate to this share of the largest initial value.
+_FIRST_ACCURACY = 1e-7
+#: At first, a policy iteration is expected to shrink the residual by this factor or better.
+_INITIAL_CONTRACTION = 0.1
+#: A sweep is rough while the expected residual exceeds the target by this factor.
+_ROUGH_FACTOR = 3
+#: No evaluation has to be more accurate than this share of the target residual.
+_EVALUATION_SHARE = 0.25
+#: A step's own searches are accurate to this share of the residual that it is meant to reach.
+_STEP_SHARE = 1e-2
 
 
-class Move(NamedTuple):
-    """What the next sweep is applied to, and how."""
+class Iterate(NamedTuple):
+    """The values that the next sweep is applied to, with its warm start and its effort."""
 
     values: Floats
     start: Start
     effort: Effort
 
 
-class Sweeps:
-    """Value iteration, and modified policy iteration: apply each policy's operator a few times."""
+class ValueIteration:
+    """The scheme that passes on each sweep's values. The other schemes extend it."""
 
-    def __init__(self, operators: Operators, options: Options) -> None:
-        self._operators, self._mesh = operators, operators.grid.mesh
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        self._mesh = operators.grid.mesh
         self._discount = operators.grid.problem.discount
-        self._orders = _orders(options)
 
     @property
-    def cap(self) -> int:
-        """Enough sweeps to cross the grid, and to shrink any error to rounding."""
-        return sum(self._mesh.shape) + math.ceil(math.log(1e-16, max(self._discount, 0.1)))
+    def iteration_limit(self) -> int:
+        """The default limit: enough sweeps to cross the grid and shrink any error to rounding."""
+        contraction = max(self._discount, 0.1)  # The logarithm needs a positive base.
+        return sum(self._mesh.shape) + math.ceil(math.log(_MACHINE_PRECISION, contraction))
 
-    def first(self, values: Floats, controls: Floats | None, accuracy: float) -> Move:
-        """Return the first move."""
-        return Move(values, controls, Effort(accuracy))
+    def first_iterate(self, values: Floats, controls: Floats | None, accuracy: float) -> Iterate:
+        """Return the input of the first sweep. A full sweep needs the given `accuracy`."""
+        return Iterate(values, controls, Effort(accuracy))
 
-    def advance(self, before: Floats, plain: Move, residual: float, needed: float) -> Move:
-        """Return the next move, given the values `before` a sweep and value iteration's move."""
-        values, start, effort = plain
-        for _ in range(next(self._orders) - 1):
-            start = self._operators.keep_controls(values, start, effort)
-            values, effort = start.values, effort._replace(provisional=True)
-        return Move(values, start, effort)
+    def next_iterate(
+        self, values: Floats, sweep: Sweep, residual: float, target: float, accuracy: float
+    ) -> Iterate:
+        """Return the input of the next sweep.
 
-
-class PolicyIteration(Sweeps):
-    """Evaluate each policy against its own best adversary, as exactly as the next step needs."""
-
-    def __init__(self, operators: Operators, options: Options) -> None:
-        super().__init__(operators, options)
-        self._transitions = Transitions(operators.grid)
-        self._least = self._last = math.inf
-        self._looseness = 0.1
-        self._retreat: Move | None = None
-        self._patience, self._resting = 1, 0
-
-    @property
-    def cap(self) -> int:
-        return (
-            super().cap if self._mesh.extrapolate else min(super().cap, sum(self._mesh.shape) + 200)
-        )
-
-    def first(self, values: Floats, controls: Floats | None, accuracy: float) -> Move:
-        if not self._discount:
-            return super().first(values, controls, accuracy)
-        rough = Effort(1e-7 * largest(values) or math.inf, rough=True, provisional=True)
-        return Move(values, controls, rough)
-
-    def advance(self, before: Floats, plain: Move, residual: float, needed: float) -> Move:
-        worse, self._last = residual >= self._last, residual
-        retreat, self._retreat = self._retreat, None
-        if worse and retreat and self._mesh.extrapolate:
-            # Without monotonicity an evaluation can mislead. Go back, and iterate values a while.
-            self._patience = self._resting = 2 * self._patience
-            return retreat
-        if self._resting or not residual:
-            self._resting = max(self._resting - 1, 0)
-            return plain
-        self._retreat, self._least = plain, min(self._least, residual)
-        self._looseness /= 2 if worse else 1
-        # Newton's method squares the relative residual, so expect about this one next.
-        relative = self._least / max(largest(plain.values), self._least)
-        expected = self._least * min(self._looseness, relative)
-        assert isinstance(plain.start, Sweep)
-        values, sweep = self._evaluate(before, plain.start, max(expected, needed / 4))
-        rough = expected > 3 * needed
-        accuracy = max(1e-2 * expected * rough, plain.effort.accuracy)
-        return Move(values, sweep, Effort(accuracy, rough, provisional=True))
-
-    def _evaluate(self, values: Floats, sweep: Sweep, tolerance: float) -> tuple[Floats, Sweep]:
-        """Return the worst-case value of the sweep's policy, by the adversary's own iteration.
-
-        Freezing the adversary together with the controller would be cheaper, but can cycle.
+        The last `sweep` was applied to `values`, and changed them by `residual`. The iteration can
+        stop at the residual `target`, after a full sweep with the given `accuracy`.
         """
-        residual = math.inf
-        for _ in range(50):
+        return Iterate(sweep.values, sweep, Effort(accuracy))
+
+
+class ModifiedPolicyIteration(ValueIteration):
+    """The scheme that applies each greedy policy's operator a few times."""
+
+    def __init__(self, operators: Operators, sweeps: int | Iterable[int] | None) -> None:
+        super().__init__(operators)
+        self._orders = _orders(_DEFAULT_ORDER if sweeps is None else sweeps)
+
+    def next_iterate(
+        self, values: Floats, sweep: Sweep, residual: float, target: float, accuracy: float
+    ) -> Iterate:
+        effort = Effort(accuracy)
+        # The Bellman sweep was the first application of the policy's operator.
+        for _ in range(next(self._orders) - 1):
+            sweep = self._operators.keep_controls(sweep.values, sweep, effort)
+            effort = Effort(accuracy, provisional=True)
+        return Iterate(sweep.values, sweep, effort)
+
+
+class PolicyIteration(ValueIteration):
+    """The scheme that evaluates each greedy policy against its own worst adversary.
+
+    With extrapolation the operator is not monotone, so an evaluation can raise the residual. It is
+    then discarded, and value iteration runs for a while: twice as long after each such failure.
+    """
+
+    def __init__(self, operators: Operators) -> None:
+        super().__init__(operators)
+        self._transitions = Transitions(operators.grid)
+        self._last_residual = math.inf
+        self._least_residual = math.inf
+        self._contraction = _INITIAL_CONTRACTION
+        #: What value iteration would have passed on, if the last iterate came from an evaluation.
+        self._fallback: Iterate | None = None
+        #: The length of the last run of value iteration, and how many of its sweeps remain.
+        self._fallback_length = 1
+        self._fallback_remaining = 0
+
+    @property
+    def iteration_limit(self) -> int:
+        limit = super().iteration_limit
+        if self._mesh.extrapolate:  # It may have to fall back on value iteration.
+            return limit
+        return min(limit, sum(self._mesh.shape) + _MOST_POLICY_ITERATIONS)
+
+    def first_iterate(self, values: Floats, controls: Floats | None, accuracy: float) -> Iterate:
+        if self._discount == 0:  # One full sweep gives the answer.
+            return super().first_iterate(values, controls, accuracy)
+        accuracy = _FIRST_ACCURACY * largest(values)
+        if accuracy == 0:  # Nothing gives a scale yet.
+            accuracy = math.inf
+        return Iterate(values, controls, Effort(accuracy, rough=True, provisional=True))
+
+    def next_iterate(
+        self, values: Floats, sweep: Sweep, residual: float, target: float, accuracy: float
+    ) -> Iterate:
+        stalled = residual >= self._last_residual
+        self._last_residual = residual
+        fallback = self._fallback
+        self._fallback = None
+        if stalled and fallback is not None and self._mesh.extrapolate:
+            self._fallback_length *= 2
+            self._fallback_remaining = self._fallback_length
+            return fallback
+        unevaluated = super().next_iterate(values, sweep, residual, target, accuracy)
+        if self._fallback_remaining > 0:
+            self._fallback_remaining -= 1
+            return unevaluated
+        if residual == 0:
+            return unevaluated
+        self._fallback = unevaluated
+        self._least_residual = min(self._least_residual, residual)
+        if stalled:
+            self._contraction /= 2
+        expected = self._expected_residual(sweep.values)
+        tolerance = max(expected, _EVALUATION_SHARE * target)
+        values, sweep = self._evaluate_policy(values, sweep, tolerance)
+        rough = expected > _ROUGH_FACTOR * target
+        if rough:
+            accuracy = max(_STEP_SHARE * expected, accuracy)
+        return Iterate(values, sweep, Effort(accuracy, rough, provisional=True))
+
+    def _expected_residual(self, values: Floats) -> float:
+        """Return a guess of the next residual. Newton's method squares the relative residual."""
+        least = self._least_residual
+        relative = least / max(largest(values), least)
+        return least * min(self._contraction, relative)
+
+    def _evaluate_policy(
+        self, values: Floats, sweep: Sweep, tolerance: float
+    ) -> tuple[Floats, Sweep]:
+        """Return the worst-case value of the sweep's policy, and the sweep with its worst case.
+
+        To fix the adversary together with the controller would be cheaper, but can cycle.
+        """
+        last_residual = math.inf
+        for _ in range(_MOST_ADVERSARY_ITERATIONS):
             values = self._transitions.evaluate_chain(values, sweep, tolerance)
             if self._operators.grid.program.noise.nominal:
                 return values, sweep
-            sweep = self._operators.keep_controls(values, sweep, Effort(1e-2 * tolerance))
-            last, residual = residual, distance(sweep.values, values)
-            if residual <= tolerance or (self._mesh.extrapolate and residual >= last):
+            sweep = self._operators.keep_controls(values, sweep, Effort(_STEP_SHARE * tolerance))
+            residual = largest_change(sweep.values, values)
+            if residual <= tolerance:
                 break
+            if self._mesh.extrapolate and residual >= last_residual:
+                break
+            last_residual = residual
         return sweep.values, sweep
 
 
-def distance(new: Floats, old: Floats) -> float:
+def make_scheme(operators: Operators, options: Options) -> ValueIteration:
+    """Return the scheme that the options name."""
+    if options.method == "policy_iteration":
+        return PolicyIteration(operators)
+    if options.method == "modified_policy_iteration":
+        return ModifiedPolicyIteration(operators, options.sweeps)
+    return ValueIteration(operators)
+
+
+def largest_change(new: Floats, old: Floats) -> float:
     """Return the largest change among the values that are finite in both."""
     finite = np.isfinite(new) & np.isfinite(old)
     return float(np.abs(new[finite] - old[finite]).max(initial=0))
 
 
-def _orders(options: Options) -> Iterator[int]:
-    """Yield how often to apply each policy's operator; a finite sequence repeats its last entry."""
-    sweeps = _DEFAULT_SWEEPS if options.sweeps is None else options.sweeps
+def _orders(sweeps: int | Iterable[int]) -> Iterator[int]:
+    """Yield how often to apply each policy's operator. A finite sequence repeats its last entry."""
+    entries = sweeps if isinstance(sweeps, Iterable) else [sweeps]
     order = 1
-    if options.method == "modified_policy_iteration":
-        for given in sweeps if isinstance(sweeps, Iterable) else [sweeps]:
-            order = positive_integer(given, "each entry of sweeps")
-            yield order
+    for entry in entries:
+        order = positive_integer(entry, "each entry of sweeps")
+        yield order
     yield from itertools.repeat(order)

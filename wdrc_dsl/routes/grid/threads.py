@@ -1,4 +1,4 @@
-"""Share work out among threads in short, interruptible turns."""
+"""Share work out among threads in short turns, between which it can be interrupted."""
 
 from __future__ import annotations
 
@@ -6,8 +6,13 @@ import threading
 import time
 from collections.abc import Callable
 
+#: A turn should last about this long, so that Ctrl-C and the progress bar stay responsive.
 _TURN_SECONDS = 0.05
-_WORTH_A_THREAD = 4e-4
+#: Work that takes less time than this does not repay the start of a thread.
+_THREAD_SECONDS = 4e-4
+#: A turn is at most so many times as long as the one before, whose timing may mislead.
+_MOST_GROWTH = 64
+_CALLING_THREAD = 0
 
 
 def run_in_turns(
@@ -15,47 +20,81 @@ def run_in_turns(
 ) -> None:
     """Call ``work(thread, start, stop)`` over ``range(count)`` until one call returns False.
 
-    Runs start at multiples of `block`, so no result depends on how they are shared out. The
+    Turns start at multiples of `block`, so no result depends on how they are shared out. The
     calling thread takes turns too, and is the one that calls `tick` with the share done.
     """
     import numba
 
-    threads, lock = numba.config.NUMBA_NUM_THREADS, threading.Lock()
-    position, stopped = 0, False
-    helpers: list[threading.Thread] = []
-    errors: list[BaseException] = []
+    _Turns(work, count, block, tick, numba.config.NUMBA_NUM_THREADS).run()
 
-    def take_turns(thread: int) -> None:
-        nonlocal position, stopped
-        length = block
+
+class _Turns:
+    """The state that the threads share during one call of `run_in_turns`."""
+
+    def __init__(
+        self,
+        work: Callable[[int, int, int], bool],
+        count: int,
+        block: int,
+        tick: Callable[[float], None],
+        threads: int,
+    ) -> None:
+        self._work, self._tick = work, tick
+        self._count, self._block, self._threads = count, block, threads
+        self._lock = threading.Lock()
+        self._claimed = 0  # The items before this one have been given to a thread.
+        self._stopped = False
+        self._workers: list[threading.Thread] = []
+        self._errors: list[BaseException] = []
+
+    def run(self) -> None:
+        """Do all the work, and then raise the first error of any thread."""
+        self._run_thread(_CALLING_THREAD)
+        for worker in self._workers:
+            worker.join()
+        if self._errors:
+            raise self._errors[0]
+
+    def _run_thread(self, thread: int) -> None:
+        """Take turns. An error or an interrupt stops the other threads after their turn."""
+        try:
+            self._take_turns(thread)
+        except BaseException as error:
+            self._stopped = True
+            self._errors.append(error)
+
+    def _take_turns(self, thread: int) -> None:
+        length = self._block
         while True:
-            with lock:
-                start, position = position, position + length
-            if stopped or start >= count:
+            with self._lock:
+                start = self._claimed
+                self._claimed += length
+            if self._stopped or start >= self._count:
                 return
             began = time.perf_counter()
-            if not work(thread, start, min(start + length, count)):
-                stopped = True
-            each, left = (time.perf_counter() - began) / length + 1e-9, count - position
-            if thread == 0:
-                tick(min(position / count, 1.0))
-                if not helpers and each * left > _WORTH_A_THREAD:
-                    for other in range(1, min(threads, 1 + left // block)):
-                        helpers.append(threading.Thread(target=guarded, args=(other,)))
-                        helpers[-1].start()
-            share = max(left / (2 * threads), _WORTH_A_THREAD / 2 / each) if helpers else left
-            length = block * max(1, int(min(_TURN_SECONDS / each, share, 64 * length)) // block)
+            if not self._work(thread, start, min(start + length, self._count)):
+                self._stopped = True
+            item_seconds = (time.perf_counter() - began) / length + 1e-9  # never zero
+            remaining = self._count - self._claimed
+            if thread == _CALLING_THREAD:
+                self._tick(min(self._claimed / self._count, 1.0))
+                if not self._workers and item_seconds * remaining > _THREAD_SECONDS:
+                    self._start_workers(remaining)
+            length = self._next_length(length, item_seconds, remaining)
 
-    def guarded(thread: int) -> None:
-        nonlocal stopped
-        try:
-            take_turns(thread)
-        except BaseException as error:
-            stopped = True
-            errors.append(error)
+    def _start_workers(self, remaining: int) -> None:
+        """Start the other threads, but no more than there are whole blocks left."""
+        for thread in range(1, min(self._threads, 1 + remaining // self._block)):
+            worker = threading.Thread(target=self._run_thread, args=(thread,))
+            self._workers.append(worker)
+            worker.start()
 
-    guarded(0)
-    for helper in helpers:
-        helper.join()
-    if errors:
-        raise errors[0]
+    def _next_length(self, length: int, item_seconds: float, remaining: int) -> int:
+        """Return the number of items in a thread's next turn, which is a multiple of the block."""
+        share: float = remaining
+        if self._workers:
+            # Turns shrink towards the end, so that the threads finish together.
+            shortest = _THREAD_SECONDS / 2 / item_seconds
+            share = max(remaining / (2 * self._threads), shortest)
+        items = int(min(_TURN_SECONDS / item_seconds, share, _MOST_GROWTH * length))
+        return self._block * max(1, items // self._block)

@@ -1,15 +1,26 @@
-"""The Markov chain on the nodes that a policy and an adversary induce."""
+"""The Markov chain on the nodes that a policy and an adversary induce.
+
+At the node x_i the policy takes the control u_i, and the adversary puts the weight q_ik on the
+disturbance w_ik. Let phi_j(y) be the weight of node j in the interpolation at y, and f the
+dynamics. The chain moves from node i to node j with the probability
+
+    P_ij = sum_k q_ik * phi_j(f(x_i, u_i, w_ik)),
+
+after which the Markov states change by their own transition matrix. With extrapolation some
+weights phi are negative, so P is then not a true transition matrix.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import scipy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler.functions import Function, stage_function
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
@@ -17,12 +28,16 @@ from wdrc_dsl.routes.grid.linear import solve_discounted
 from wdrc_dsl.routes.grid.threads import run_in_turns
 from wdrc_dsl.routes.stage.step import Sweep
 
-_CHUNK = 30_000  # next states held at once
-_LARGEST_DENSE = 96  # beyond this BLAS may use threads, and round differently with their number
+#: A thread holds about so many next states at once.
+_CHUNK = 30_000
+#: Beyond so many nodes a dense solve may use threads, and round differently with their number.
+_LARGEST_DENSE = 96
+
+_Result = TypeVar("_Result")
 
 
 class Transitions:
-    """Follows the dynamics from the nodes at one time."""
+    """The transitions from the nodes of a grid at one time."""
 
     def __init__(self, grid: Discretisation, time: int = 0) -> None:
         self._grid = grid
@@ -32,88 +47,114 @@ class Transitions:
         """Return the largest chance of leaving the mesh, under the samples or the worst case."""
         mesh, noise = self._grid.mesh, self._grid.program.noise
 
-        def chance(rows: slice, states: Floats, weights: Floats) -> float:
+        def largest_chance(rows: slice, states: Floats, weights: Floats) -> float:
             return float((weights * mesh.outside(states)).sum(axis=1).max())
 
-        laws = [Distributions.nominal(noise, mesh.size), *[sweep.worst] * (not noise.nominal)]
-        return min(max(max(self._by_chunk(sweep, law, chance)) for law in laws), 1.0)
+        nominal = Distributions.nominal(noise, mesh.size)
+        chance = max(self._map_chunks(largest_chance, sweep, nominal))
+        if not noise.nominal:
+            worst_chance = max(self._map_chunks(largest_chance, sweep, sweep.worst))
+            chance = max(chance, worst_chance)
+        return min(chance, 1.0)
 
     def evaluate_chain(self, values: Floats, sweep: Sweep, tolerance: float) -> Floats:
         """Return the value if the sweep's controls and distributions were kept for ever.
 
-        That is Newton's step ``v + (I - discount * P)^-1 (Tv - v)``, whose residual may be as
-        large as `tolerance`.
+        The sweep took the values v to Tv. The result is Newton's step
+        ``v + (I - discount * P)^-1 (Tv - v)``, whose residual may be as large as `tolerance`.
         """
+        mesh, discount = self._grid.mesh, self._grid.problem.discount
         finite = np.isfinite(sweep.values)
         change = np.subtract(sweep.values, values, where=finite, out=np.zeros(len(values)))
-        mesh, discount = self._grid.mesh, self._grid.problem.discount
         if mesh.size <= _LARGEST_DENSE:
-            system = np.eye(mesh.size) - discount * self._dense(sweep)
+            system = np.eye(mesh.size) - discount * self._dense_matrix(sweep)
             try:
                 return values + np.linalg.solve(system, change)
-            except np.linalg.LinAlgError:  # extrapolation can make the system singular
+            except np.linalg.LinAlgError:  # Extrapolation can make the system singular.
                 return sweep.values
-        matrix = discount * self._sparse(sweep)
+        matrix = discount * self._sparse_matrix(sweep)
         return values + solve_discounted(matrix, change, tolerance, banded=len(mesh.axes) <= 1)
 
-    def _by_chunk(
-        self, sweep: Sweep, law: Distributions, use: Callable[[slice, Floats, Floats], Any]
-    ) -> list[Any]:
-        """Apply `use` to runs of nodes, with their next states (S, k, n) and weights."""
-        mesh = self._grid.mesh
-        length = max(1, _CHUNK // law.weights.shape[1])
-        results: list[Any] = [None] * -(-mesh.size // length)
+    def _map_chunks(
+        self,
+        function: Callable[[slice, Floats, Floats], _Result],
+        sweep: Sweep,
+        distributions: Distributions,
+    ) -> list[_Result]:
+        """Return ``function(rows, next states, weights)`` for consecutive chunks of nodes."""
+        length = max(1, _CHUNK // distributions.weights.shape[1])
+        count = math.ceil(self._grid.mesh.size / length)
+        results: dict[int, _Result] = {}
 
-        def work(thread: int, first: int, last: int) -> bool:
-            for chunk in range(first, last):
+        def work(thread: int, start: int, stop: int) -> bool:
+            for chunk in range(start, stop):
                 rows = slice(chunk * length, (chunk + 1) * length)
-                known = mesh.points[rows, None], sweep.controls[rows, None], law.atoms[rows]
-                states, weights, dead = (
-                    self._dynamics(*known),
-                    law.weights[rows],
-                    np.isinf(sweep.values[rows]),
-                )
-                if dead.any():
-                    states[dead], weights = mesh.box[0], weights * ~dead[:, None]
-                results[chunk] = use(rows, states, weights)
+                states, weights = self._next_states(rows, sweep, distributions)
+                results[chunk] = function(rows, states, weights)
             return True
 
-        run_in_turns(work, len(results), 1, lambda share: None)
-        return results
+        run_in_turns(work, count, block=1, tick=lambda share: None)
+        return [results[chunk] for chunk in range(count)]
 
-    def _entries(self, rows: slice, states: Floats, weights: Floats) -> tuple[Any, Any]:
-        """Return the columns and probabilities of some rows, before the regime changes."""
+    def _next_states(
+        self, rows: slice, sweep: Sweep, distributions: Distributions
+    ) -> tuple[Floats, Floats]:
+        """Return the next states (nodes, atoms, n) of some nodes, and their weights."""
+        mesh = self._grid.mesh
+        points, controls = mesh.points[rows, None], sweep.controls[rows, None]
+        states = self._dynamics(points, controls, distributions.atoms[rows])
+        weights = distributions.weights[rows]
+        infeasible = np.isinf(sweep.values[rows])
+        if infeasible.any():
+            # Such a node has no control, so its next states get a valid place and no weight.
+            states[infeasible] = mesh.box[0]
+            weights = weights.copy()
+            weights[infeasible] *= 0
+        return states, weights
+
+    def _entries(self, rows: slice, states: Floats, weights: Floats) -> tuple[Ints, Floats]:
+        """Return the columns and probabilities of some rows of P, before the regime changes.
+
+        A column may occur several times in a row, and its probabilities then add up.
+        """
         mesh = self._grid.mesh
         nodes, shares = mesh.stencil(states, mesh.regime(mesh.points[rows])[:, None])
-        columns, chances = (
-            a.transpose(1, 0, 2).reshape(len(states), -1) for a in (nodes, shares * weights)
-        )
+        # Both have the axes (corner, row, atom). Gather each row's corners and atoms.
+        columns = nodes.swapaxes(0, 1).reshape(len(states), -1)
+        chances = (shares * weights).swapaxes(0, 1).reshape(len(states), -1)
         return columns, chances
 
-    def _dense(self, sweep: Sweep) -> Floats:
-        mesh, blocks = self._grid.mesh, []
-        for columns, chances in self._by_chunk(sweep, sweep.worst, self._entries):
-            places = columns + mesh.size * np.arange(len(columns))[:, None]
+    def _dense_matrix(self, sweep: Sweep) -> Floats:
+        """Return P as an array."""
+        mesh = self._grid.mesh
+        blocks = []
+        for columns, chances in self._map_chunks(self._entries, sweep, sweep.worst):
+            places = columns + mesh.size * np.arange(len(columns))[:, None]  # in the flat block
             blocks.append(np.bincount(places.ravel(), chances.ravel(), mesh.size * len(columns)))
         matrix = np.concatenate(blocks).reshape(-1, mesh.regimes) @ mesh.transition
         return matrix.reshape(mesh.size, mesh.size)
 
-    def _sparse(self, sweep: Sweep) -> scipy.sparse.csr_array:
-        size, regimes = self._grid.mesh.size, self._regimes
+    def _sparse_matrix(self, sweep: Sweep) -> scipy.sparse.csr_array:
+        """Return P as a sparse array."""
+        size, regime_change = self._grid.mesh.size, self._regime_change
 
         def block(rows: slice, states: Floats, weights: Floats) -> scipy.sparse.csr_array:
             columns, chances = self._entries(rows, states, weights)
-            starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
-            parts = chances.ravel(), columns.ravel().astype(np.int32), starts
+            row_starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
+            entries = chances.ravel(), columns.ravel().astype(np.int32), row_starts
             # The product also merges the repeated entries of each row.
-            return scipy.sparse.csr_array(parts, shape=(len(columns), size)) @ regimes
+            return scipy.sparse.csr_array(entries, shape=(len(columns), size)) @ regime_change
 
-        blocks = self._by_chunk(sweep, sweep.worst, block)
-        return scipy.sparse.vstack(blocks, format="csr") if blocks[1:] else blocks[0]
+        blocks = self._map_chunks(block, sweep, sweep.worst)
+        if len(blocks) == 1:
+            return blocks[0]
+        return scipy.sparse.vstack(blocks, format="csr")
 
     @cached_property
-    def _regimes(self) -> scipy.sparse.csr_array:
+    def _regime_change(self) -> scipy.sparse.csr_array:
         """The transition matrix in which only the regime changes."""
         mesh = self._grid.mesh
-        same = scipy.sparse.eye_array(mesh.size // mesh.regimes, format="csr")
-        return scipy.sparse.kron(same, mesh.transition, "csr") if mesh.chains else same
+        identity = scipy.sparse.eye_array(mesh.size // mesh.regimes, format="csr")
+        if not mesh.chains:
+            return identity
+        return scipy.sparse.kron(identity, mesh.transition, "csr")

@@ -18,6 +18,7 @@ from wdrc_dsl.routes.riccati.game import Saddle
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, read_structure
 
+#: Tables and plots show so many points along each state.
 _DISPLAYED_NODES = 41
 
 
@@ -25,14 +26,17 @@ class RiccatiAnswer(Answer):
     """A saddle point for each stage of a linear-quadratic problem, at one penalty."""
 
     def __init__(self, form: LinearQuadratic, saddles: tuple[Saddle, ...], penalty: float) -> None:
-        self.problem, self.form, self.saddles, self.penalty = form.problem, form, saddles, penalty
+        self.problem = form.problem
+        self.form = form
+        self.saddles = saddles
+        self.penalty = penalty
 
     def critical_penalty(self) -> float:
         return self._critical_penalty
 
     @cached_property
     def _critical_penalty(self) -> float:
-        return PenalisedProblem(self.form).critical()
+        return PenalisedProblem(self.form).critical_penalty()
 
     @property
     def stage_count(self) -> int | None:
@@ -40,45 +44,49 @@ class RiccatiAnswer(Answer):
 
     @property
     def box(self) -> Floats:
-        return np.full((2, len(self.problem.x)), np.inf) * [[-1], [1]]
+        upper = np.full(len(self.problem.x), np.inf)
+        return np.array([-upper, upper])
 
     def time(self, stage: int) -> int:
         return self.form.times[0] + stage
 
     def closed_form(self, stage: int) -> ClosedForm:
-        if stage == self.stage_count and self.form.last is not None:
-            return ClosedForm(self.problem.sign * self.form.last, np.nan * self.saddles[0].gain)
+        if stage == self.stage_count and self.form.terminal is not None:
+            no_gain = np.full_like(self.saddles[0].gain, np.nan)  # The horizon has no control.
+            return ClosedForm(self.problem.sign * self.form.terminal, no_gain)
         saddle = self._saddle(stage)
         return ClosedForm(self.problem.sign * saddle.value, saddle.gain)
 
     def values(self, points: Floats, stage: int) -> Floats:
-        lifted = np.column_stack([points, np.ones(len(points))])
-        return ((lifted @ self.closed_form(stage).value) * lifted).sum(axis=1)
+        with_one = np.column_stack([points, np.ones(len(points))])
+        return ((with_one @ self.closed_form(stage).value) * with_one).sum(axis=1)
 
     def controls(self, points: Floats, stage: int) -> Floats:
         gain = self._saddle(stage).gain
         return points @ gain[:, :-1].T + gain[:, -1]
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
-        noise, reply = self.problem.noise, self._saddle(stage).reply
+        noise, response = self.problem.noise, self._saddle(stage).response
         nominal = Distributions.nominal(noise, len(points))
         if noise.nominal:
             return nominal
-        known = np.hstack([points, controls])
-        shift = known @ reply[:, : known.shape[1]].T + reply[:, -1]
-        moved = noise.samples + noise.samples @ reply[:, known.shape[1] : -1].T
+        # A move is a shift that the state and the control decide, plus a part for each sample.
+        decided = np.hstack([points, controls])
+        first_sample_column = decided.shape[1]
+        shift = decided @ response[:, :first_sample_column].T + response[:, -1]
+        moved = noise.samples + noise.samples @ response[:, first_sample_column:-1].T
         prices = np.full(len(points), self.penalty)
         return Distributions(moved + shift[:, None], nominal.weights, prices)
 
     def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
-        matrices = self.form.stages[0 if self.stage_count is None else stage]
+        matrices = self.form.stages[self._index(stage)]
 
-        def follow(*parts: Floats) -> Floats:
-            z = np.column_stack([*parts, np.ones(len(parts[0]))])
+        def next_state_and_term(points: Floats, controls: Floats, disturbances: Floats) -> Floats:
+            z = np.column_stack([points, controls, disturbances, np.ones(len(points))])
             term = self.problem.sign * (z @ matrices.cost * z).sum(axis=1)
             return np.column_stack([z @ matrices.dynamics.T, term])
 
-        return follow
+        return next_state_and_term
 
     def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
         return Check({}, None, ("The solution is in closed form.",))
@@ -93,13 +101,15 @@ class RiccatiAnswer(Answer):
     def display_points(self) -> Floats:
         """Return a full grid of one or two states, and beyond that its diagonal."""
         axes = self.display_axes()
-        return product(axes) if len(axes) <= 2 else np.column_stack(axes)
+        if len(axes) <= 2:
+            return product(axes)
+        return np.column_stack(axes)
 
     def record(self, write_answer: Callable[[Answer], Any]) -> Record:
         fields = {
             "first_time": self.time(0),
             "saddles": [list(saddle) for saddle in self.saddles],
-            "last": self.form.last,
+            "last": self.form.terminal,
             "penalty": self.penalty,
             "fixed_policy": self.form.gains is not None,
         }
@@ -107,21 +117,28 @@ class RiccatiAnswer(Answer):
 
     @classmethod
     def restore(cls, problem: Problem, record: Record) -> RiccatiAnswer:
-        """Return the answer of a record."""
+        """Return the answer that a record holds. Raise ValueError if it does not fit."""
         fields = record.fields
         n, m, d = len(problem.x), len(problem.u), len(problem.w)
-        shapes = (n + 1, n + 1), (m, n + 1), (d, n + m + d + 1)
+        value_shape = (n + 1, n + 1)
+        shapes = value_shape, (m, n + 1), (d, n + m + d + 1)  # in the order of Saddle's fields
         saddles = [Saddle(*map(require_shape, parts, shapes)) for parts in fields["saddles"]]
         if not saddles:
             raise ValueError("there is no stage")
-        last, times, gains = None, None, None
+        terminal, times, gains = None, None, None
         if fields["last"] is not None:
-            last, first = require_shape(fields["last"], shapes[0]), int(fields["first_time"])
-            times = range(first, first + len(saddles))
+            terminal = require_shape(fields["last"], value_shape)
+            first_time = int(fields["first_time"])
+            times = range(first_time, first_time + len(saddles))
         if fields["fixed_policy"]:
             gains = tuple(saddle.gain for saddle in saddles)
-        form = replace(read_structure(problem, times, None, sympy.S.Zero), last=last, gains=gains)
+        form = read_structure(problem, times, policy=None, final_value=sympy.S.Zero)
+        form = replace(form, terminal=terminal, gains=gains)
         return cls(form, tuple(saddles), float(fields["penalty"]))
 
+    def _index(self, stage: int) -> int:
+        """Return where a stage's matrices are kept. An infinite horizon has only one set."""
+        return 0 if self.stage_count is None else stage
+
     def _saddle(self, stage: int) -> Saddle:
-        return self.saddles[0 if self.stage_count is None else stage]
+        return self.saddles[self._index(stage)]

@@ -1,9 +1,24 @@
-"""One stage of the linear-quadratic game, in closed form.
+"""One stage of the linear-quadratic game between the controller and the adversary.
 
-The adversary moves sample i by d_i and pays ``penalty * d_i @ metric @ d_i``. The loss is
-quadratic, so the mean of the moves answers the state and the control, while their spread answers
-the samples' spread and adds only a constant. Drift, sample mean and linear costs all live in the
-last row and column of each matrix, so nothing inverts ``I - A``.
+Let z = (x, u, w, 1) hold the state, the control, the disturbance and a constant. The next (x, 1)
+is F z, the stage term is z' C z, and the cost to go is (x, 1)' P (x, 1). With the discount a, the
+loss of a stage is z' L z, where
+
+    L = C + a F' P F.
+
+The adversary moves each sample by some d, and pays penalty * d' M d in the metric M. Write L_w for
+the rows of L that belong to w, and L_ww for its diagonal block. If H = penalty * M - L_ww is
+positive definite, then the best move from z, and the loss net of its price, are
+
+    d = H^-1 L_w z    and    z' G z,    where G = L + L_w' H^-1 L_w.
+
+The average over the samples puts their mean in the place of w, and adds the constant
+trace(G_ww S) for their covariance S. That leaves a quadratic form in (x, u, 1). Its minimum over u
+is the new P, so one stage is one step of a Riccati recursion. Drift, the samples' mean and linear
+costs all lie in the last row and column of each matrix, and need no change of coordinates.
+
+Source: Yang, "Wasserstein distributionally robust stochastic control: a data-driven approach",
+2021, here with cross terms, affine terms and a general quadratic metric.
 """
 
 from __future__ import annotations
@@ -16,8 +31,15 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.riccati.structure import StageMatrices
 
-_MARGIN = 1e-10
+#: H counts as positive definite only if it stays so when the penalty falls by this share.
+_CONCAVITY_MARGIN = 1e-10
+#: A sum below this share of its terms is rounding error.
 _ROUNDING = 1e-13
+#: The largest slope that counts as zero along a direction without curvature. In a semidefinite
+#: form, a curvature of e can come with cross terms as large as the root of e.
+_FLAT_SLOPE = 10 * _ROUNDING**0.5
+#: Where the value has no curvature, a slope is kept only if it is so many times the rounding error.
+_SIGNIFICANT_SLOPE = 1e3
 
 
 class Inadmissible(Exception):
@@ -25,7 +47,7 @@ class Inadmissible(Exception):
 
 
 class Unbounded(Exception):
-    """The cost falls without limit; along `direction` of the controls, if that is known."""
+    """The cost falls without limit. It does so along `direction` of the controls, if given."""
 
     def __init__(self, direction: Floats | None = None) -> None:
         super().__init__(direction)
@@ -33,19 +55,20 @@ class Unbounded(Exception):
 
 
 class Saddle(NamedTuple):
-    """A stage's cost to go and control on ``(x, 1)``, and the adversary's reply.
+    """The saddle point of one stage.
 
-    Sample ``s`` moves by ``reply @ (x, u, s, 1)``.
+    The cost to go is ``(x, 1) @ value @ (x, 1)``, and the control is ``gain @ (x, 1)``. The
+    adversary moves the sample ``s`` by ``response @ (x, u, s, 1)``.
     """
 
     value: Floats
     gain: Floats
-    reply: Floats
+    response: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """What all stages share. An infinite `penalty` means no adversary."""
+    """The data that all stages share. An infinite `penalty` means that there is no adversary."""
 
     discount: float
     penalty: float
@@ -53,56 +76,45 @@ class Game:
     mean: Floats
     covariance: Floats
 
-    def respond(self, stage: StageMatrices, future: Floats) -> tuple[Floats, Floats]:
-        """Return a sample's loss on ``(x, u, s, 1)`` after its best move, and that reply."""
-        w = stage.blocks[2]
-        following = np.vstack([stage.dynamics, np.eye(len(stage.cost))[-1]])
-        loss = stage.cost + self.discount * following.T @ future @ following
+    def worst_case(self, stage: StageMatrices, cost_to_go: Floats) -> tuple[Floats, Floats]:
+        """Return G, a sample's loss after the adversary's best move, and the matrix of the move."""
+        _, _, w = stage.blocks
+        transition = _with_constant(stage)
+        loss = stage.cost + self.discount * transition.T @ cost_to_go @ transition
         if self.penalty == np.inf:
             return loss, np.zeros_like(loss[w])
-        # The reply exists only if the adversary's problem is strictly concave.
         curvature = self.penalty * self.metric - loss[w, w]
-        if np.linalg.eigvalsh(curvature - _MARGIN * self.penalty * self.metric)[0] <= 0:
+        margin = _CONCAVITY_MARGIN * self.penalty * self.metric
+        if np.linalg.eigvalsh(curvature - margin).min() <= 0:
             raise Inadmissible
-        reply = np.linalg.solve(curvature, loss[w])
-        return loss + loss[:, w] @ reply, reply
+        response = np.linalg.solve(curvature, loss[w])
+        return loss + loss[:, w] @ response, response
 
-    def step(self, stage: StageMatrices, future: Floats) -> Saddle:
-        """Apply the Bellman operator to the cost to go ``(x, 1) @ future @ (x, 1)``."""
-        x, u, w = stage.blocks
-        loss, reply = self.respond(stage, future)
-        # Average over the samples, which puts their mean in the place of w.
-        average = np.delete(np.eye(len(loss)), w, axis=1)
-        average[w, -1] = self.mean
-        expected = average.T @ loss @ average
+    def bellman_operator(self, stage: StageMatrices, cost_to_go: Floats) -> Saddle:
+        """Return the saddle point of a stage that is followed by the cost to go P."""
+        _, _, w = stage.blocks
+        loss, response = self.worst_case(stage, cost_to_go)
+        # This matrix takes (x, u, 1) to (x, u, mean, 1).
+        at_mean = np.delete(np.eye(len(loss)), w, axis=1)
+        at_mean[w, -1] = self.mean
+        expected = at_mean.T @ loss @ at_mean
         expected[-1, -1] += (loss[w, w] * self.covariance).sum()
-        # In units of the terms that were summed, rounding error is easy to tell from substance.
-        moves = abs(np.vstack([stage.dynamics, np.eye(len(loss))[-1]]) @ average)
-        terms = np.delete(abs(np.diag(stage.cost)), w) + (abs(future) @ moves * moves).sum(axis=0)
-        units = np.sqrt(np.maximum(terms * (self.discount > 0), abs(np.diag(expected))))
-        # A control without any quadratic term has no rounding to excuse a slope, however small.
-        sloped = (abs(expected[u]) > _ROUNDING * largest(expected)).any(axis=1)
-        if (linear := sloped & (units[u] == 0)).any():
-            raise Unbounded(linear.astype(float))
-        units[units == 0] = np.sqrt(largest(expected)) or 1
-        scaled, kept = expected / np.outer(units, units), np.r_[x, -1]
-        gain = _minimiser(scaled[u, u], scaled[u][:, kept])
-        value = scaled[np.ix_(kept, kept)] + scaled[kept][:, u] @ gain
-        value = _denoised(value, _ROUNDING * (1 + largest(gain) ** 2 / 30))
-        value, gain = (
-            value * np.outer(units[kept], units[kept]),
-            gain * units[kept] / units[u, None],
-        )
-        return Saddle(value, gain, reply)
+        sizes = abs(np.diag(expected))
+        if self.discount > 0:
+            sizes = np.maximum(_summed_terms(stage, cost_to_go, at_mean), sizes)
+        value, gain = _minimise(stage, expected, units=np.sqrt(sizes))
+        return Saddle(value, gain, response)
 
 
-def closed_loop(stage: StageMatrices, saddle: Saddle, adversary: bool) -> Floats:
-    """Return the matrix that takes the mean state to the next one."""
+def closed_loop(stage: StageMatrices, saddle: Saddle, *, adversary: bool) -> Floats:
+    """Return the matrix that takes the mean state to the next one, apart from a constant."""
     x, u, w = stage.blocks
     feedback = saddle.gain[:, :-1]
     loop = stage.dynamics[:, x] + stage.dynamics[:, u] @ feedback
-    shift = saddle.reply[:, x] + saddle.reply[:, u] @ feedback
-    return loop + stage.dynamics[:, w] @ shift if adversary else loop
+    if not adversary:
+        return loop
+    shift = saddle.response[:, x] + saddle.response[:, u] @ feedback
+    return loop + stage.dynamics[:, w] @ shift
 
 
 def spectral_radius(matrix: Floats) -> float:
@@ -110,24 +122,70 @@ def spectral_radius(matrix: Floats) -> float:
     return float(abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
-def _minimiser(curvature: Floats, slopes: Floats) -> Floats:
-    """Return the gain that minimises over the controls; the smallest, where they are redundant."""
-    values, vectors = np.linalg.eigh(curvature)
-    along, flat = vectors.T @ slopes, abs(values) <= _ROUNDING
-    falling = np.where(flat, (abs(along) > 10 * _ROUNDING**0.5).any(axis=1), values < 0)
-    if falling.any():
-        raise Unbounded(vectors[:, falling.argmax()])
-    return -(vectors[:, ~flat] / values[~flat]) @ along[~flat]
+def _with_constant(stage: StageMatrices) -> Floats:
+    """Return F, the dynamics with a last row that carries the constant 1 forward."""
+    return np.vstack([stage.dynamics, np.eye(len(stage.cost))[-1]])
 
 
-def _denoised(value: Floats, noise: float) -> Floats:
-    """Remove what is left of a cost that cancels, which an unstable mode would blow up."""
+def _summed_terms(stage: StageMatrices, cost_to_go: Floats, at_mean: Floats) -> Floats:
+    """Return how large the diagonal of the loss in (x, u, 1) would be if nothing cancelled."""
+    _, _, w = stage.blocks
+    transition = abs(_with_constant(stage) @ at_mean)
+    present = np.delete(abs(np.diag(stage.cost)), w)
+    return present + (abs(cost_to_go) @ transition * transition).sum(axis=0)
+
+
+def _minimise(stage: StageMatrices, loss: Floats, units: Floats) -> tuple[Floats, Floats]:
+    """Minimise a quadratic form in (x, u, 1) over u, and return the value and the gain.
+
+    Each variable is first divided by its entry of `units`. The terms that were summed then have
+    about the size 1, so that one tolerance tells rounding error from a real cost.
+    """
+    x, u, _ = stage.blocks
+    # A control without a quadratic term is unbounded if it has any slope, however small.
+    has_slope = (abs(loss[u]) > _ROUNDING * largest(loss)).any(axis=1)
+    linear = has_slope & (units[u] == 0)
+    if linear.any():
+        raise Unbounded(linear.astype(float))
+    units = np.where(units == 0, np.sqrt(largest(loss)) or 1, units)
+    scaled = loss / np.outer(units, units)
+    kept = np.r_[x, -1]  # the places of x and of the constant
+    gain = _optimal_gain(scaled[u, u], scaled[u][:, kept])
+    value = scaled[np.ix_(kept, kept)] + scaled[kept][:, u] @ gain
+    # The gain enters the value twice, so a large one magnifies the rounding error by its square.
+    value = _without_rounding_error(value, _ROUNDING * (1 + largest(gain) ** 2 / 30))
+    return value * np.outer(units[kept], units[kept]), gain * units[kept] / units[u, None]
+
+
+def _optimal_gain(curvature: Floats, slopes: Floats) -> Floats:
+    """Return the K for which u = K y minimises u' curvature u + 2 u' slopes y.
+
+    Where the controls are redundant, this is the smallest such K.
+    """
+    eigenvalues, directions = np.linalg.eigh(curvature)
+    slopes_along = directions.T @ slopes
+    flat = abs(eigenvalues) <= _ROUNDING
+    sloped = (abs(slopes_along) > _FLAT_SLOPE).any(axis=1)
+    unbounded = np.where(flat, sloped, eigenvalues < 0)
+    if unbounded.any():
+        raise Unbounded(directions[:, unbounded.argmax()])
+    curved = ~flat
+    return -(directions[:, curved] / eigenvalues[curved]) @ slopes_along[curved]
+
+
+def _without_rounding_error(value: Floats, error: float) -> Floats:
+    """Return the symmetric value with exact zeros where it is below the rounding `error`.
+
+    An unstable mode would otherwise magnify what is left of a cost that cancels.
+    """
     value = (value + value.T) / 2
-    sizes, vectors = np.linalg.eigh(value[:-1, :-1])
-    real = abs(sizes) > noise
-    if not real.all():
-        slopes = value[-1, :-1] @ vectors
-        quadratic = vectors * (sizes * real) @ vectors.T
-        value[:-1, :-1] = (quadratic + quadratic.T) / 2
-        value[-1, :-1] = value[:-1, -1] = vectors @ (slopes * (real | (abs(slopes) > 1e3 * noise)))
+    eigenvalues, directions = np.linalg.eigh(value[:-1, :-1])
+    curved = abs(eigenvalues) > error
+    if curved.all():
+        return value
+    quadratic = directions * np.where(curved, eigenvalues, 0) @ directions.T
+    value[:-1, :-1] = (quadratic + quadratic.T) / 2
+    slopes = value[-1, :-1] @ directions
+    significant = curved | (abs(slopes) > _SIGNIFICANT_SLOPE * error)
+    value[-1, :-1] = value[:-1, -1] = directions @ np.where(significant, slopes, 0)
     return value

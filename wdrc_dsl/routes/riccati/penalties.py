@@ -1,4 +1,18 @@
-"""A linear-quadratic problem as a function of the penalty."""
+"""A linear-quadratic problem as a function of the penalty.
+
+Let V_m be the value when the adversary pays the price m for transport. It falls as m grows. It is
+finite only above the critical penalty, which bisection finds.
+
+A ball gives the adversary the budget radius**2 in each stage. By weak duality, with the discount
+a, every admissible m bounds the ball's worst-case cost from the state x by
+
+    V_m(x) + m * radius**2 * (1 + a + a**2 + ...),
+
+with one term for each stage. The bound is convex in m, so a scalar search finds the tightest.
+
+Source of the penalty problem: Yang, "Wasserstein distributionally robust stochastic control: a
+data-driven approach", 2021.
+"""
 
 from __future__ import annotations
 
@@ -9,103 +23,159 @@ import scipy
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.riccati.game import Game, Inadmissible, Saddle, Unbounded
-from wdrc_dsl.routes.riccati.stationary import Stationary
+from wdrc_dsl.routes.riccati.stationary import StationaryGame
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
+
+#: The critical penalty is found to within this share of itself.
+_CRITICAL_TOLERANCE = 1e-7
+#: The search for a bracket around the critical penalty moves by this factor.
+_BRACKET_FACTOR = 8
+#: A critical penalty below this multiple of the typical one counts as zero.
+_NEGLIGIBLE_PENALTY = 1e-13
+#: A critical penalty above this multiple of the typical one counts as infinite.
+_INFINITE_PENALTY = 1e40
+#: A ball's penalty exceeds the critical one by a relative amount whose logarithm is in this range.
+_LOG_EXCESS_RANGE = (-14, 36)
+#: That logarithm is found to within this.
+_LOG_EXCESS_TOLERANCE = 1e-7
 
 
 class PenalisedProblem:
-    """Solves the problem at any penalty, and searches among penalties."""
+    """A problem that can be solved at any penalty, with the searches over penalties."""
 
     def __init__(self, form: LinearQuadratic) -> None:
         noise = form.problem.noise
         mean = noise.weights @ noise.samples
-        spread = noise.samples - mean
-        covariance = spread.T * noise.weights @ spread
+        deviations = noise.samples - mean
+        covariance = deviations.T * noise.weights @ deviations
         self._form = form
         self._game = Game(form.problem.discount, np.inf, form.metric, mean, covariance)
         self._stages = form.stages
         if form.gains is not None:
             pairs = zip(form.stages, form.gains, strict=True)
-            self._stages = tuple(stage.closed(gain) for stage, gain in pairs)
-        self._stationary = Stationary(self._stages[0], self._game) if form.last is None else None
+            self._stages = tuple(stage.under_policy(gain) for stage, gain in pairs)
+        self._stationary: StationaryGame | None = None
+        if form.terminal is None:
+            self._stationary = StationaryGame(self._stages[0], self._game)
 
     def solve(self, penalty: float) -> tuple[Saddle, ...]:
-        """Return each stage's saddle point. For a ball, values include the radius's price."""
-        noise, game = self._form.problem.noise, replace(self._game, penalty=penalty)
-        price = noise.budget_value(penalty) if penalty < np.inf else 0.0
-        saddles: list[Saddle] = []
-        if self._stationary is not None:
-            saddles.append(self._stationary.solve(penalty))
-            saddles[0].value[-1, -1] += price / (1 - game.discount)
-        elif self._form.last is not None:
-            for stage in reversed(self._stages):
-                saddles.append(game.step(stage, saddles[-1].value if saddles else self._form.last))
-                saddles[-1].value[-1, -1] += price
-            saddles.reverse()
-        if self._form.gains is None:
-            return tuple(saddles)
-        # The adversary of a fixed policy can also answer any other control.
-        futures = [saddle.value for saddle in saddles[1:]]
-        futures.append(saddles[0].value if self._form.last is None else self._form.last)
-        pairs = zip(self._form.stages, futures, strict=True)
-        replies = [game.respond(stage, future)[1] for stage, future in pairs]
-        return tuple(map(Saddle, (s.value for s in saddles), self._form.gains, replies))
+        """Return each stage's saddle point. For a ball, the values include the budget's term."""
+        game = replace(self._game, penalty=penalty)
+        budget_term = 0.0
+        if penalty < np.inf:
+            budget_term = self._form.problem.noise.budget_value(penalty)
+        if self._stationary is None:
+            saddles = self._backward_induction(game, budget_term)
+        else:
+            saddle = self._stationary.solve(penalty)
+            saddle.value[-1, -1] += budget_term / (1 - game.discount)
+            saddles = [saddle]
+        if self._form.gains is not None:
+            saddles = self._with_controls(game, saddles, self._form.gains)
+        return tuple(saddles)
 
     def residual(self, penalty: float, saddle: Saddle) -> float:
         """Return the stationary Riccati equation's residual at a solution."""
-        stepped = replace(self._game, penalty=penalty).step(self._stages[0], saddle.value)
-        return largest((stepped.value - saddle.value)[:-1])
+        game = replace(self._game, penalty=penalty)
+        change = game.bellman_operator(self._stages[0], saddle.value).value - saddle.value
+        return largest(change[:-1])  # The constant may hold a ball's budget, so it is left out.
 
-    def critical(self) -> float:
-        """Return the largest penalty found inadmissible, by bisection to a share of 1e-7."""
-        low = high = scale = self._scale()
+    def critical_penalty(self) -> float:
+        """Return the largest penalty that bisection finds inadmissible."""
         if not self._form.problem.w:
             return 0.0
-        while self._admissible(low):
-            low, high = low / 8, low
-            if low < 1e-13 * scale:
+        typical = self._typical_penalty()
+        low = high = typical
+        while self._is_admissible(low):
+            low, high = low / _BRACKET_FACTOR, low
+            if low < _NEGLIGIBLE_PENALTY * typical:
                 return 0.0
-        while not self._admissible(high):
-            low, high = high, high * 8
-            if high > 1e40 * scale:
+        while not self._is_admissible(high):
+            low, high = high, high * _BRACKET_FACTOR
+            if high > _INFINITE_PENALTY * typical:
                 return np.inf
-        while high > low * (1 + 1e-7):
+        while high > low * (1 + _CRITICAL_TOLERANCE):
             middle = (low * high) ** 0.5
-            low, high = (low, middle) if self._admissible(middle) else (middle, high)
+            if self._is_admissible(middle):
+                high = middle
+            else:
+                low = middle
         return float(low)
 
-    def tightest(self, at: Floats) -> float:
-        """Return the penalty that minimises a ball's bound at a state: a convex problem."""
-        critical, lifted = self.critical(), np.append(at, 1)
+    def tightest_penalty(self, state: Floats) -> float:
+        """Return the penalty that minimises a ball's bound at a state."""
+        critical = self.critical_penalty()
         if critical == np.inf:
             raise Inadmissible
-        unit = critical or self._scale()
+        unit = critical or self._typical_penalty()
+        point = np.append(state, 1)
 
-        def penalty(exponent: float) -> float:
-            return float(critical + unit * np.exp(exponent))
+        def penalty(log_excess: float) -> float:
+            return float(critical + unit * np.exp(log_excess))
 
-        def bound(exponent: float) -> float:
+        def bound(log_excess: float) -> float:
             try:
-                return lifted @ self.solve(penalty(exponent))[0].value @ lifted
+                return point @ self.solve(penalty(log_excess))[0].value @ point
             except (Inadmissible, Unbounded):
                 return np.inf
 
         with np.errstate(invalid="ignore"):
             found = scipy.optimize.minimize_scalar(
-                bound, bounds=(-14, 36), method="bounded", options={"xatol": 1e-7}
+                bound,
+                bounds=_LOG_EXCESS_RANGE,
+                method="bounded",
+                options={"xatol": _LOG_EXCESS_TOLERANCE},
             )
         return penalty(found.x)
 
-    def _scale(self) -> float:
-        costs = [stage.cost[:-1, :-1] for stage in self._stages]
-        costs += [] if self._form.last is None else [self._form.last[:-1, :-1]]
-        return (max(map(largest, costs)) or 1.0) / (largest(self._form.metric) or 1.0)
+    def _backward_induction(self, game: Game, budget_term: float) -> list[Saddle]:
+        """Return the saddle points of a finite horizon, in the order of time."""
+        cost_to_go = self._form.terminal
+        assert cost_to_go is not None
+        saddles = []
+        for stage in reversed(self._stages):
+            saddle = game.bellman_operator(stage, cost_to_go)
+            saddle.value[-1, -1] += budget_term
+            saddles.append(saddle)
+            cost_to_go = saddle.value
+        saddles.reverse()
+        return saddles
 
-    def _admissible(self, penalty: float) -> bool:
+    def _with_controls(
+        self, game: Game, saddles: list[Saddle], gains: tuple[Floats, ...]
+    ) -> list[Saddle]:
+        """Put a fixed policy's gains back into the saddle points of its closed loop.
+
+        The adversary's response is found again on the full stage, so that it covers any control.
+        """
+        costs_to_go = [saddle.value for saddle in saddles[1:]]
+        if self._form.terminal is None:
+            costs_to_go.append(saddles[0].value)
+        else:
+            costs_to_go.append(self._form.terminal)
+        restored = []
+        for index, stage in enumerate(self._form.stages):
+            _, response = game.worst_case(stage, costs_to_go[index])
+            restored.append(Saddle(saddles[index].value, gains[index], response))
+        return restored
+
+    def _typical_penalty(self) -> float:
+        """Return the penalty at which transport costs about as much as the quadratic terms."""
+        costs = [stage.cost for stage in self._stages]
+        if self._form.terminal is not None:
+            costs.append(self._form.terminal)
+        curvature = max(largest(cost[:-1, :-1]) for cost in costs)
+        return (curvature or 1.0) / (largest(self._form.metric) or 1.0)
+
+    def _is_admissible(self, penalty: float) -> bool:
+        """Return whether the penalty keeps the adversary from making the cost infinite."""
         try:
-            self._stationary.root(penalty) if self._stationary else self.solve(penalty)
+            if self._stationary is None:
+                self.solve(penalty)
+            else:
+                self._stationary.root(penalty)
         except Inadmissible:
             return False
         except Unbounded:
-            pass  # the controller's trouble, which a stronger adversary may even cure
+            pass  # The controller causes this, and a stronger adversary may even prevent it.
         return True

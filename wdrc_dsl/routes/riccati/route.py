@@ -21,7 +21,7 @@ from wdrc_dsl.routes.route import Description, Result, Route
 
 
 class RiccatiRoute(Route):
-    """Solves linear-quadratic problems in closed form."""
+    """The route that solves linear-quadratic problems in closed form."""
 
     name = "riccati"
     methods = ("riccati",)
@@ -29,21 +29,25 @@ class RiccatiRoute(Route):
 
     def suits_options(self) -> bool:
         options = self.task.options
-        needs_grid = options.backend == "pyomo" or options.solver or options.sweeps is not None
+        needs_pyomo = options.backend == "pyomo" or bool(options.solver)
+        needs_grid = needs_pyomo or options.sweeps is not None
         if needs_grid and options.method == "riccati":
             raise ModelError("the Riccati route needs no back end. Use method='auto' with Pyomo.")
         return super().suits_options() and not needs_grid
 
     def obstacle(self) -> str | None:
-        return self._structure if isinstance(self._structure, str) else None
+        if isinstance(self._structure, LinearQuadratic):
+            return None
+        return self._structure
 
     def all_obstacles(self) -> list[str]:
         found = all_obstacles(self.task.problem) + super().all_obstacles()
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(found))  # in order, without repeats
 
     def solve(self) -> Result:
         assert isinstance(self._structure, LinearQuadratic)
-        return Result(*solve_riccati(self._structure, self.task.options.at))
+        answer, report, warnings = solve_riccati(self._structure, self.task.options.at)
+        return Result(answer, report, warnings)
 
     def describe(self) -> Description:
         problem = self.task.problem

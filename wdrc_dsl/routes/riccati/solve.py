@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import sympy
@@ -12,12 +13,23 @@ from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
-from wdrc_dsl.routes.riccati.game import Inadmissible, Unbounded, closed_loop, spectral_radius
+from wdrc_dsl.routes.riccati.game import (
+    Inadmissible,
+    Saddle,
+    Unbounded,
+    closed_loop,
+    spectral_radius,
+)
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
 from wdrc_dsl.routes.riccati.stationary import Unstabilisable
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 
-_MARGINAL = 1 + 1e-6
+#: A closed loop is reported as unstable above this spectral radius, so an integrator is not.
+_UNSTABLE_RADIUS = 1 + 1e-6
+#: An error names the variables whose weight in a direction exceeds this share of the largest.
+_NAMED_SHARE = 0.1
+_MOST_NAMES = 6
+
 BALL_NOTE = (
     "For a ball the value is a guaranteed upper bound on this policy's worst-case cost (a lower "
     "bound on a reward), not the exact optimum. It is tightest at the state `at`, and its "
@@ -29,84 +41,114 @@ def solve_riccati(
     form: LinearQuadratic, at: Floats | None
 ) -> tuple[RiccatiAnswer, Report, list[str]]:
     """Return the answer, its report, and what to warn about."""
-    problem, noise, family = form.problem, form.problem.noise, PenalisedProblem(form)
-    penalty = noise.size if noise.transports else np.inf
-    ball = noise.spends_budget
-    try:
-        if ball:
-            penalty = family.tightest(np.zeros(len(problem.x)) if at is None else at)
-        saddles = family.solve(penalty)
-    except Inadmissible:
-        raise SolveError(
-            f"the penalty {penalty:g} is at or below the critical penalty {family.critical():.6g}, "
-            f"where the adversary can make the cost of '{problem.name}' infinite. Raise the "
-            "penalty, or give the disturbance a bounded support."
-        ) from None
-    except Unstabilisable as error:
-        raise SolveError(_unstabilisable(form, error)) from None
-    except Unbounded as error:
-        raise SolveError(_unbounded(form, error)) from None
+    noise = form.problem.noise
+    penalised = PenalisedProblem(form)
+    penalty, saddles = _penalty_and_saddles(form, penalised, at)
     answer = RiccatiAnswer(form, saddles, penalty)
     report = Report(
         "riccati",
         "native",
         iterations=len(saddles),
         penalty=penalty if noise.transports else None,
-        notes=(BALL_NOTE,) * ball,
+        notes=(BALL_NOTE,) if noise.spends_budget else (),
     )
-    if form.last is not None:
-        later = [*(saddle.value for saddle in saddles[1:]), form.last]
-        changes = [largest(s.value - after) for s, after in zip(saddles, later, strict=True)]
-        return answer, replace(report, residuals=tuple(changes[::-1])), []
-    nominal, worst = (
-        spectral_radius(closed_loop(form.stages[0], saddles[0], a)) for a in (False, True)
-    )
-    warnings = [
-        f"The nominal closed loop is unstable: its spectral radius is {nominal:.6g}. The state "
-        "grows, and only the discount or a cost that ignores it keeps the value finite."
-    ] * (nominal > _MARGINAL)
-    notes = [
-        f"Under the adversary the closed loop is unstable, with spectral radius {worst:.6g}."
-    ] * (worst > _MARGINAL >= nominal)
-    residual = family.residual(penalty, saddles[0])
+    if form.terminal is not None:
+        values = [form.terminal, *(saddle.value for saddle in reversed(saddles))]
+        changes = tuple(largest(earlier - later) for later, earlier in pairwise(values))
+        return answer, replace(report, residuals=changes), []
+    residual = penalised.residual(penalty, saddles[0])
+    error_bound = residual / (1 - form.problem.discount)
+    report = replace(report, residuals=(residual,), error_bound=error_bound)
+    report, warnings = _with_stability(report, form, saddles[0])
+    return answer, report, warnings
+
+
+def _penalty_and_saddles(
+    form: LinearQuadratic, penalised: PenalisedProblem, at: Floats | None
+) -> tuple[float, tuple[Saddle, ...]]:
+    """Return the penalty and the saddle points at it, or raise a `SolveError`."""
+    problem, noise = form.problem, form.problem.noise
+    penalty = noise.size if noise.transports else np.inf
+    try:
+        if noise.spends_budget:
+            state = np.zeros(len(problem.x)) if at is None else at
+            penalty = penalised.tightest_penalty(state)
+        return penalty, penalised.solve(penalty)
+    except Inadmissible:
+        critical = penalised.critical_penalty()
+        raise SolveError(
+            f"the penalty {penalty:g} is at or below the critical penalty {critical:.6g}, "
+            f"where the adversary can make the cost of '{problem.name}' infinite. Raise the "
+            "penalty, or give the disturbance a bounded support."
+        ) from None
+    except Unstabilisable as error:
+        raise SolveError(_unstabilisable_message(form, error)) from None
+    except Unbounded as error:
+        raise SolveError(_unbounded_message(form, error)) from None
+
+
+def _with_stability(
+    report: Report, form: LinearQuadratic, saddle: Saddle
+) -> tuple[Report, list[str]]:
+    """Return the report with the stationary closed loop's stability, and what to warn about."""
+    nominal = spectral_radius(closed_loop(form.stages[0], saddle, adversary=False))
+    worst = spectral_radius(closed_loop(form.stages[0], saddle, adversary=True))
+    notes, warnings = [], []
+    if nominal > _UNSTABLE_RADIUS:
+        warnings.append(
+            f"The nominal closed loop is unstable: its spectral radius is {nominal:.6g}. The state "
+            "grows, and only the discount or a cost that ignores it keeps the value finite."
+        )
+    elif worst > _UNSTABLE_RADIUS:
+        notes.append(
+            f"Under the adversary the closed loop is unstable, with spectral radius {worst:.6g}."
+        )
     report = replace(
         report,
-        residuals=(residual,),
-        error_bound=residual / (1 - problem.discount),
         spectral_radius=nominal,
         worst_case_spectral_radius=worst,
         notes=(*report.notes, *notes, *warnings),
     )
-    return answer, report, warnings
+    return report, warnings
 
 
-def _involved(symbols: Sequence[sympy.Symbol], weights: Floats) -> str:
-    strong = np.flatnonzero(abs(weights) > 0.1 * abs(weights).max())
-    return ", ".join(f"'{symbols[index]}'" for index in strong[:6]) + ", ..." * (len(strong) > 6)
+def _main_variables(symbols: Sequence[sympy.Symbol], weights: Floats) -> str:
+    """Return the quoted names of the variables that weigh most in a direction."""
+    main = np.flatnonzero(abs(weights) > _NAMED_SHARE * abs(weights).max())
+    names = [f"'{symbols[index]}'" for index in main[:_MOST_NAMES]]
+    if len(main) > _MOST_NAMES:
+        names.append("...")
+    return ", ".join(names)
 
 
-def _unstabilisable(form: LinearQuadratic, error: Unstabilisable) -> str:
+def _unstabilisable_message(form: LinearQuadratic, error: Unstabilisable) -> str:
     problem = form.problem
-    cause = "the system cannot be stabilised: no control reaches"
-    advice = "Let a control act on it, or lower the discount."
-    if form.gains is not None:
-        cause, advice = "the policy does not stabilise the system: it leaves", "Change the gain."
+    if form.gains is None:
+        cause = "the system cannot be stabilised: no control reaches"
+        advice = "Let a control act on it, or lower the discount."
+    else:
+        cause = "the policy does not stabilise the system: it leaves"
+        advice = "Change the gain."
+    states = _main_variables(problem.x, error.mode)
     return (
-        f"{cause} a mode of {_involved(problem.x, error.mode)} that grows by {error.growth:.6g} a "
+        f"{cause} a mode of {states} that grows by {error.growth:.6g} a "
         f"stage, too fast for the discount {problem.discount:g}, so the total is infinite. {advice}"
     )
 
 
-def _unbounded(form: LinearQuadratic, error: Unbounded) -> str:
+def _unbounded_message(form: LinearQuadratic, error: Unbounded) -> str:
     problem = form.problem
-    shape, limit = ("convex", "below") if problem.sign > 0 else ("concave", "above")
+    if problem.sign > 0:
+        shape, side = "convex", "below"
+    else:
+        shape, side = "concave", "above"
     if error.direction is None:
         return (
-            f"the problem is indefinite: the objective is unbounded {limit} as the state grows, "
+            f"the problem is indefinite: the objective is unbounded {side} as the state grows, "
             f"since it is not {shape} in the states and controls. Check its signs."
         )
+    controls = _main_variables(problem.u, error.direction)
     return (
-        f"the problem is indefinite: the objective is unbounded {limit}, since it is not strictly "
-        f"{shape} in {_involved(problem.u, error.direction)}. Check its signs, add a quadratic "
-        "term, or bound the control."
+        f"the problem is indefinite: the objective is unbounded {side}, since it is not strictly "
+        f"{shape} in {controls}. Check its signs, add a quadratic term, or bound the control."
     )

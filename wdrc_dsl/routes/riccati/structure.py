@@ -1,4 +1,9 @@
-"""Decide whether a problem is linear-quadratic, and read its matrices."""
+"""Decide whether a problem is linear-quadratic, and read its matrices.
+
+It is so if the dynamics are affine, the objective is quadratic, the controls are free, and the
+adversary, if there is one, moves samples anywhere at a quadratic cost. Every matrix here is a
+cost, whatever the user's sense.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +20,22 @@ from wdrc_dsl.language.noise import Distance
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Strategy, Value, ValueAtStage
 
+#: A message shows at most this many characters of a term.
 _LONGEST_TERM = 120
+#: A squared metric may differ from a form in the difference by this share of that form's size.
+_METRIC_TOLERANCE = 1e-13
 
 
 class Obstacle(Exception):
-    """Why the Riccati route does not apply."""
+    """The Riccati route does not apply, for the reason in the message."""
 
 
 @dataclass(frozen=True, eq=False)
 class StageMatrices:
-    """With ``z = (x, u, w, 1)``: the next state ``dynamics @ z`` and the cost ``z @ cost @ z``."""
+    """The matrices of one stage, and its number of controls.
+
+    With ``z = (x, u, w, 1)``, the next state is ``dynamics @ z`` and the cost is ``z @ cost @ z``.
+    """
 
     dynamics: Floats
     cost: Floats
@@ -36,65 +47,80 @@ class StageMatrices:
         n = len(self.dynamics)
         return slice(0, n), slice(n, n + self.controls), slice(n + self.controls, -1)
 
-    def closed(self, gain: Floats) -> StageMatrices:
-        """Return the stage without controls that ``u = gain @ (x, 1)`` leaves."""
+    def under_policy(self, gain: Floats) -> StageMatrices:
+        """Return the stage without controls that results from ``u = gain @ (x, 1)``."""
         x, u, _ = self.blocks
+        # This matrix takes (x, w, 1) to (x, u, w, 1).
         embedding = np.delete(np.eye(len(self.cost)), u, axis=1)
-        embedding[u, x], embedding[u, -1] = gain[:, :-1], gain[:, -1]
-        return StageMatrices(self.dynamics @ embedding, embedding.T @ self.cost @ embedding, 0)
+        embedding[u, x] = gain[:, :-1]
+        embedding[u, -1] = gain[:, -1]
+        cost = embedding.T @ self.cost @ embedding
+        return StageMatrices(self.dynamics @ embedding, cost, controls=0)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearQuadratic:
-    """The stages at `times`, and the cost ``(x, 1) @ last @ (x, 1)`` after them.
+    """The stages at `times`, and the cost ``(x, 1) @ terminal @ (x, 1)`` after them.
 
-    Without `last` the one stage repeats for ever. With `gains` the policy is fixed. Transport by
-    ``d`` costs ``d @ metric @ d``.
+    Without `terminal` the one stage repeats for ever. With `gains` the policy is fixed. Transport
+    by ``d`` costs ``d @ metric @ d``.
     """
 
     problem: Problem
     times: range
     stages: tuple[StageMatrices, ...]
-    last: Floats | None
+    terminal: Floats | None
     gains: tuple[Floats, ...] | None
     metric: Floats
 
 
 def read_structure(
-    problem: Problem, times: range | None, policy: Policy | None, last: Value
+    problem: Problem, times: range | None, policy: Policy | None, final_value: Value
 ) -> LinearQuadratic:
-    """Return the matrices over `times`, or for ever; raise the first `Obstacle` if there is one."""
-    for obstacle in _declared_obstacles(problem):
+    """Return the matrices over `times`, or for ever. Raise the first `Obstacle` if there is one."""
+    obstacle = next(_declared_obstacles(problem), None)
+    if obstacle is not None:
         raise Obstacle(obstacle)
     span = times or range(1)
-    stages = [_stage(problem, time) for time in (span if problem.varies_in_time else span[:1])]
-    return LinearQuadratic(
-        problem,
-        span,
-        tuple(stages * (len(span) // len(stages))),
-        _value(problem, last, span[-1] + 1) if times else None,
-        None if policy is None else tuple(_gain(problem, policy, time) for time in span),
-        _metric(problem),
-    )
+    if problem.varies_in_time:
+        stages = tuple(_read_stage(problem, time) for time in span)
+    else:
+        stages = (_read_stage(problem, span[0]),) * len(span)
+    terminal = None
+    if times:
+        terminal = _read_value(problem, final_value, times[-1] + 1)
+    gains = None
+    if policy is not None:
+        gains = tuple(_read_gain(problem, policy, time) for time in span)
+    return LinearQuadratic(problem, span, stages, terminal, gains, _read_metric(problem))
 
 
 def all_obstacles(problem: Problem) -> list[str]:
     """Return the terms, then the declarations, that keep a model off the Riccati route."""
-    found = []
+    terms: list[str] = []
     for time in problem.distinct_times:
-        reader = Polynomials(problem.coordinates + problem.u + problem.w, problem.constants(time))
-        parts = [*zip(problem.dynamics, problem.x, strict=True), (problem.stage_term, None)]
-        for expression, state in parts:
-            try:
-                _read(reader, expression, state)
-            except Obstacle as obstacle:
-                found.append(str(obstacle))
-        if found:
+        terms = list(_term_obstacles(problem, time))
+        if terms:
             break
-    return found + list(_declared_obstacles(problem))
+    return terms + list(_declared_obstacles(problem))
+
+
+def _term_obstacles(problem: Problem, time: int) -> Iterator[str]:
+    """Yield a reason for each rule, and for the objective, whose degree is too high at a time."""
+    reader = Polynomials(problem.coordinates + problem.u + problem.w, problem.constants(time))
+    for state, rule in zip(problem.x, problem.dynamics, strict=True):
+        try:
+            _affine_row(reader, rule, state)
+        except Obstacle as obstacle:
+            yield str(obstacle)
+    try:
+        _quadratic_form(reader, problem.stage_term, "the objective")
+    except Obstacle as obstacle:
+        yield str(obstacle)
 
 
 def _declared_obstacles(problem: Problem) -> Iterator[str]:
+    """Yield the reasons that lie in the variables, the constraints and the ambiguity set."""
     noise = problem.noise
     for symbol, (low, high) in zip(problem.u, problem.bounds, strict=True):
         if not (low.is_infinite and high.is_infinite):
@@ -103,61 +129,80 @@ def _declared_obstacles(problem: Problem) -> Iterator[str]:
         yield f"there is the constraint {constraint.source}"
     for chain in problem.chains:
         yield f"'{chain.name}' is a Markov state"
-    for variable in problem.states + problem.controls + problem.disturbances * noise.transports:
+    for variable in problem.states + problem.controls:
         if variable.integer:
             yield f"'{variable.name}' is an integer"
-    if not (noise.nominal or noise.transports):
-        yield f"the ambiguity set is a {type(problem.ambiguity).__name__}"
     if noise.transports:
-        for symbol, (low, high) in zip(problem.w, problem.support.T, strict=True):
-            if np.isfinite([low, high]).any():
-                yield f"the disturbance '{symbol}' has the bounded support ({low:g}, {high:g})"
-        if noise.p != 2:
-            yield f"the order is p = {noise.p:g}, not 2"
-        try:
-            _metric(problem)
-        except Obstacle as obstacle:
-            yield str(obstacle)
+        yield from _transport_obstacles(problem)
+    elif not noise.nominal:
+        yield f"the ambiguity set is a {type(problem.ambiguity).__name__}"
 
 
-def _read(reader: Polynomials, expression: sympy.Expr, place: sympy.Symbol | str | None) -> Floats:
-    """Return the row of the rule for the symbol `place`, or else the matrix of a cost."""
-    rule = isinstance(place, sympy.Symbol)
+def _transport_obstacles(problem: Problem) -> Iterator[str]:
+    """Yield the reasons why the adversary's moves are not free, or their cost not quadratic."""
+    for variable in problem.disturbances:
+        if variable.integer:
+            yield f"'{variable.name}' is an integer"
+    for symbol, (low, high) in zip(problem.w, problem.support.T, strict=True):
+        if np.isfinite([low, high]).any():
+            yield f"the disturbance '{symbol}' has the bounded support ({low:g}, {high:g})"
+    if problem.noise.p != 2:
+        yield f"the order is p = {problem.noise.p:g}, not 2"
     try:
-        return reader.affine(expression) if rule else reader.quadratic(expression)
+        _read_metric(problem)
+    except Obstacle as obstacle:
+        yield str(obstacle)
+
+
+def _affine_row(reader: Polynomials, rule: sympy.Expr, symbol: sympy.Symbol) -> Floats:
+    """Return the coefficients of the rule for a state or a control."""
+    try:
+        return reader.affine(rule)
     except DegreeError as error:
-        where = f"the rule for '{place}'" if rule else place or "the objective"
-        raise Obstacle(
-            f"the term {_short(error.term)} in {where} is not {'affine' if rule else 'quadratic'}"
-        ) from None
+        term = _shortened(error.term)
+        raise Obstacle(f"the term {term} in the rule for '{symbol}' is not affine") from None
 
 
-def _short(term: sympy.Basic) -> str:
+def _quadratic_form(reader: Polynomials, expression: sympy.Expr, name: str) -> Floats:
+    """Return the matrix of an expression, which an obstacle calls by `name`."""
+    try:
+        return reader.quadratic(expression)
+    except DegreeError as error:
+        raise Obstacle(f"the term {_shortened(error.term)} in {name} is not quadratic") from None
+
+
+def _shortened(term: sympy.Basic) -> str:
     text = str(term)
-    return text if len(text) <= _LONGEST_TERM else text[:_LONGEST_TERM] + "..."
+    if len(text) > _LONGEST_TERM:
+        return text[:_LONGEST_TERM] + "..."
+    return text
 
 
-def _stage(problem: Problem, time: int) -> StageMatrices:
+def _read_stage(problem: Problem, time: int) -> StageMatrices:
     reader = Polynomials(problem.x + problem.u + problem.w, problem.constants(time))
-    rows = [_read(reader, rule, x) for x, rule in zip(problem.x, problem.dynamics, strict=True)]
-    cost = problem.sign * _read(reader, problem.stage_term, None)
+    rules = zip(problem.x, problem.dynamics, strict=True)
+    rows = [_affine_row(reader, rule, state) for state, rule in rules]
+    cost = problem.sign * _quadratic_form(reader, problem.stage_term, "the objective")
     return StageMatrices(np.reshape(rows, (len(rows), len(cost))), cost, len(problem.u))
 
 
-def _value(problem: Problem, value: Value, time: int) -> Floats:
+def _read_value(problem: Problem, value: Value, time: int) -> Floats:
+    """Return the matrix on (x, 1) of an expression's or a solution's value, as a cost."""
     if not isinstance(value, ValueAtStage):
         reader = Polynomials(problem.x, problem.constants(time))
-        return problem.sign * _read(reader, value, "the terminal or given value")
+        return problem.sign * _quadratic_form(reader, value, "the terminal or given value")
     form = value.answer.closed_form(value.stage)
     if form is None:
         raise Obstacle("the given value is a table on a grid")
     return problem.sign * form.value
 
 
-def _gain(problem: Problem, policy: Policy, time: int) -> Floats:
+def _read_gain(problem: Problem, policy: Policy, time: int) -> Floats:
+    """Return the matrix that takes (x, 1) to a given policy's controls."""
     if isinstance(policy, ExpressionPolicy):
         reader = Polynomials(problem.x, problem.constants(time))
-        rows = [_read(reader, e, u) for u, e in zip(problem.u, policy.expressions, strict=True)]
+        rules = zip(problem.u, policy.expressions, strict=True)
+        rows = [_affine_row(reader, rule, control) for control, rule in rules]
         return np.reshape(rows, (len(rows), len(problem.x) + 1))
     form = policy.closed_form(time) if isinstance(policy, Strategy) else None
     if form is None:
@@ -165,26 +210,38 @@ def _gain(problem: Problem, policy: Policy, time: int) -> Floats:
     return form.gain
 
 
-def _metric(problem: Problem) -> Floats:
-    metric, size = problem.noise.metric, len(problem.w)
-    if not isinstance(metric, Distance):
-        if metric != "euclidean" and size > 1 and problem.noise.transports:
-            raise Obstacle(f"the metric is {metric}, not euclidean")
-        return np.eye(size)
+def _read_metric(problem: Problem) -> Floats:
+    """Return the matrix of the squared metric. Without transport, any metric is accepted."""
+    noise, size = problem.noise, len(problem.w)
+    if isinstance(noise.metric, Distance):
+        form = _squared_distance(problem, noise.metric)
+        if form is not None:
+            return form
+        if noise.transports:
+            metric = _shortened(noise.metric.expression)
+            raise Obstacle(f"the metric {metric} is not the root of a quadratic form")
+    elif noise.transports and size > 1 and noise.metric != "euclidean":
+        raise Obstacle(f"the metric is {noise.metric}, not euclidean")
+    return np.eye(size)
+
+
+def _squared_distance(problem: Problem, metric: Distance) -> Floats | None:
+    """Return the positive definite M with ``metric(a, b)**2 = (a - b) @ M @ (a - b)``, if any."""
+    size = len(problem.w)
     try:
         reader = Polynomials(metric.first + metric.second, problem.parameter_values)
-        matrix = reader.quadratic(metric.expression**2)
-        form, difference = matrix[:size, :size], np.eye(size, 2 * size + 1)
-        difference -= np.eye(size, 2 * size + 1, size)
-        fits = np.allclose(matrix, difference.T @ form @ difference, 0, 1e-13 * abs(form).max())
-        # A signed difference has the right square, but is no distance.
-        signed = metric.expression.is_polynomial(*metric.first, *metric.second)
-        if fits and not signed and np.linalg.eigvalsh(form)[0] > 0:
-            return form
+        square = reader.quadratic(metric.expression**2)
     except DegreeError:
-        pass
-    if problem.noise.transports:
-        raise Obstacle(
-            f"the metric {_short(metric.expression)} is not the root of a quadratic form"
-        )
-    return np.eye(size)
+        return None
+    form = square[:size, :size]
+    # This matrix takes (a, b, 1) to a - b.
+    difference = np.hstack([np.eye(size), -np.eye(size), np.zeros((size, 1))])
+    tolerance = _METRIC_TOLERANCE * abs(form).max()
+    if not np.allclose(square, difference.T @ form @ difference, rtol=0, atol=tolerance):
+        return None
+    # A signed difference has the right square, but is no distance.
+    if metric.expression.is_polynomial(*metric.first, *metric.second):
+        return None
+    if np.linalg.eigvalsh(form).min() > 0:
+        return form
+    return None
