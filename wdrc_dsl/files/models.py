@@ -14,15 +14,13 @@ from wdrc_dsl.files.expressions import ExpressionWriter, read_expressions
 from wdrc_dsl.language import ambiguity as sets
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.noise import Distance
-from wdrc_dsl.language.problem import Problem, flatten
+from wdrc_dsl.language.problem import Problem, Variable, flatten
 from wdrc_dsl.language.symbols import make_symbols
 from wdrc_dsl.language.vector import entries
 
-_ROLES = ("state", "control", "disturbance")
-
 
 class _AbsentSet(sets.AmbiguitySet):
-    """Stands for a user's own set, whose code a file cannot hold."""
+    """A placeholder for a user's own set, whose code a file cannot hold."""
 
     def reweight(self, losses: Floats, weights: Floats) -> Floats:
         raise SolveError(
@@ -34,13 +32,14 @@ class _AbsentSet(sets.AmbiguitySet):
 
 @dataclass(frozen=True)
 class _StoredMetric:
+    """A user's metric, rebuilt from the expression that it returned."""
+
     distance: Distance
 
     def __call__(self, a: Any, b: Any) -> sympy.Expr:
-        own = self.distance.first + self.distance.second
-        return self.distance.expression.xreplace(
-            dict(zip(own, [*entries(a).flat, *entries(b).flat], strict=True))
-        )
+        symbols = self.distance.first + self.distance.second
+        arguments = [*entries(a).flat, *entries(b).flat]
+        return self.distance.expression.xreplace(dict(zip(symbols, arguments, strict=True)))
 
 
 _SETS = {
@@ -53,90 +52,126 @@ _SETS = {
 
 
 def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, Any]:
-    """Return the problem's record, with further expressions in its symbols."""
-    noise, variables = problem.noise, (problem.states, problem.controls, problem.disturbances)
-    symbols = [
-        problem.time,
-        *flatten(sum(variables, ())),
-        *flatten(problem.chains + problem.parameters),
-    ]
-    metric = noise.metric
-    symbols += metric.first + metric.second if isinstance(metric, Distance) else ()
+    """Return the problem's record, with further expressions in its symbols.
+
+    An expression is stored as its index in the record's table of "expressions".
+    """
+    symbols = _numbered_symbols(problem)
+    metric = problem.noise.metric
+    if isinstance(metric, Distance):
+        symbols += metric.first + metric.second
     write = ExpressionWriter({symbol: index for index, symbol in enumerate(symbols)})
-    record: dict[str, Any] = {
+    return {
         "name": problem.name,
         "discount": problem.discount,
         "horizon": problem.horizon,
-        "chains": [[c.name, c.values, c.transition] for c in problem.chains],
-        "parameters": [[p.name, p.value] for p in problem.parameters],
-        "dynamics": list(map(write, problem.dynamics)),
+        "chains": [[chain.name, chain.values, chain.transition] for chain in problem.chains],
+        "parameters": [[parameter.name, parameter.value] for parameter in problem.parameters],
+        "dynamics": [write(rule) for rule in problem.dynamics],
         "objective": [problem.sign, write(problem.stage_term), write(problem.terminal)],
         "constraints": [write(constraint.source) for constraint in problem.constraints],
-        "extras": list(map(write, extras)),
-        "expressions": write.nodes,
+        "extras": [write(extra) for extra in extras],
+        "expressions": write.nodes,  # the entries below still add to this list
+        "state": [_write_variable(variable, write) for variable in problem.states],
+        "control": [_write_variable(variable, write) for variable in problem.controls],
+        "disturbance": [_write_variable(variable, write) for variable in problem.disturbances],
+        "ambiguity": _write_ambiguity(problem, write),
     }
-    for role, group in zip(_ROLES, variables, strict=True):
-        record[role] = [
-            [v.name, bool(v.shape), v.integer, list(map(write, v.lower)), list(map(write, v.upper))]
-            for v in group
-        ]
-    record["ambiguity"] = problem.ambiguity and {
-        "kind": problem.ambiguity._saved_as,
-        "samples": noise.rows,
-        "weights": problem.ambiguity.weights,
-        "size": write(sympy.S(problem.ambiguity._size())),
-        "p": noise.p,
-        "metric": metric if isinstance(metric, str) else write(metric.expression),
-    }
-    return record
 
 
 def read_problem(record: Mapping[str, Any]) -> tuple[Declaration, list[sympy.Expr]]:
     """Return the declaration of a record, and its further expressions."""
+    declared = _declare_names(record)
+    shape = (len(flatten(declared.disturbances)),)
+    first = make_symbols("a", shape, "stored metric")
+    second = make_symbols("b", shape, "stored metric")
+    table = read_expressions(record["expressions"], [*_numbered_symbols(declared), *first, *second])
+
+    declared.states = _with_ranges(declared.states, record["state"], table)
+    declared.controls = _with_ranges(declared.controls, record["control"], table)
+    declared.disturbances = _with_ranges(declared.disturbances, record["disturbance"], table)
+    dynamics = _look_up(record["dynamics"], table)
+    declared.rules = tuple(zip(flatten(declared.states), dynamics, strict=True))
+    sign, *terms = record["objective"]
+    stage_term, terminal = _look_up(terms, table)
+    if sign not in (1, -1):
+        raise KeyError(sign)
+    declared.add_objective(int(sign), stage_term, None if declared.horizon is None else terminal)
+    declared.add_relations(_look_up(record["constraints"], table))
+    if record["ambiguity"]:
+        declared.ambiguity = _read_ambiguity(record["ambiguity"], table, first, second)
+    return declared, list(_look_up(record["extras"], table))
+
+
+def _numbered_symbols(model: Problem | Declaration) -> tuple[sympy.Symbol, ...]:
+    """Return a model's symbols in the order that a file numbers them. A metric's come after."""
+    variables = model.states + model.controls + model.disturbances
+    return (model.time, *flatten(variables), *flatten(model.chains), *flatten(model.parameters))
+
+
+def _write_variable(variable: Variable, write: ExpressionWriter) -> list[Any]:
+    is_vector = bool(variable.shape)
+    lower = [write(end) for end in variable.lower]
+    upper = [write(end) for end in variable.upper]
+    return [variable.name, is_vector, variable.integer, lower, upper]
+
+
+def _write_ambiguity(problem: Problem, write: ExpressionWriter) -> dict[str, Any] | None:
+    ambiguity, noise = problem.ambiguity, problem.noise
+    if ambiguity is None:
+        return None
+    return {
+        "kind": ambiguity._saved_as,
+        "samples": noise.rows,
+        "weights": ambiguity.weights,
+        "size": write(sympy.S(ambiguity._size())),
+        "p": noise.p,
+        "metric": noise.metric if isinstance(noise.metric, str) else write(noise.metric.expression),
+    }
+
+
+def _declare_names(record: Mapping[str, Any]) -> Declaration:
+    """Return a declaration with a record's symbols, which its expressions need, but no ranges."""
     declared = Declaration(str(record["name"]), record["discount"], record["horizon"])
-    for role in _ROLES:
-        for name, vector, integer, lower, _ in record[role]:
-            declared.add_variable(role, name, len(lower) if vector else None, None, integer)
+    for role in ("state", "control", "disturbance"):
+        for name, is_vector, integer, lower, _ in record[role]:
+            size = len(lower) if is_vector else None
+            declared.add_variable(role, name, size, None, integer)
     for chain in record["chains"]:
         declared.add_chain(*chain)
     for parameter in record["parameters"]:
         declared.add_parameter(*parameter)
-    size = len(flatten(declared.disturbances))
-    first, second = (make_symbols(name, (size,), "stored metric") for name in "ab")
-    blocks = (
-        declared.states
-        + declared.controls
-        + declared.disturbances
-        + declared.chains
-        + declared.parameters
-    )
-    built = read_expressions(
-        record["expressions"], [declared.time, *flatten(blocks), *first, *second]
+    return declared
+
+
+def _look_up(indices: Sequence[int], table: Sequence[sympy.Basic]) -> tuple[sympy.Basic, ...]:
+    return tuple(table[index] for index in indices)
+
+
+def _with_ranges(
+    variables: Sequence[Variable], records: Sequence[Any], table: Sequence[sympy.Basic]
+) -> tuple[Variable, ...]:
+    """Return the variables with the lower and upper ends that their records give."""
+    return tuple(
+        replace(variable, lower=_look_up(lower, table), upper=_look_up(upper, table))
+        for variable, (*_, lower, upper) in zip(variables, records, strict=True)
     )
 
-    def read(indices: Sequence[int]) -> tuple[Any, ...]:
-        return tuple(built[index] for index in indices)
 
-    for role in _ROLES:
-        pairs = zip(getattr(declared, role + "s"), record[role], strict=True)
-        ranged = tuple(replace(v, lower=read(own[3]), upper=read(own[4])) for v, own in pairs)
-        setattr(declared, role + "s", ranged)
-    declared.rules = tuple(zip(flatten(declared.states), read(record["dynamics"]), strict=True))
-    sign, *terms = record["objective"]
-    stage, terminal = read(terms)
-    declared.add_objective(
-        {1: 1, -1: -1}[sign], stage, None if declared.horizon is None else terminal
-    )
-    declared.add_relations(read(record["constraints"]))
-    if own := record["ambiguity"]:
-        kind, metric = _SETS[own["kind"]], own["metric"]
-        settings = {kind._size_name: built[own["size"]]} if kind._size_name else {}
-        if issubclass(kind, sets.Transport):
-            metric = (
-                metric
-                if isinstance(metric, str)
-                else _StoredMetric(Distance(first, second, built[metric]))
-            )
-            settings |= {"p": own["p"], "metric": metric}
-        declared.ambiguity = kind(own["samples"], **settings)._with(own["samples"], own["weights"])
-    return declared, list(read(record["extras"]))
+def _read_ambiguity(
+    record: Mapping[str, Any],
+    table: Sequence[sympy.Basic],
+    first: tuple[sympy.Symbol, ...],
+    second: tuple[sympy.Symbol, ...],
+) -> sets.AmbiguitySet:
+    """Return a record's set. A stored metric is an expression in `first` and `second`."""
+    kind, metric = _SETS[record["kind"]], record["metric"]
+    settings: dict[str, Any] = {}
+    if kind._size_name:
+        settings[kind._size_name] = table[record["size"]]
+    if issubclass(kind, sets.Transport):
+        if not isinstance(metric, str):
+            metric = _StoredMetric(Distance(first, second, table[metric]))
+        settings.update(p=record["p"], metric=metric)
+    # Not every set takes weights as an argument, so they are put in afterwards.
+    return kind(record["samples"], **settings)._with(record["samples"], record["weights"])

@@ -20,11 +20,12 @@ from wdrc_dsl.routes.report import Report
 
 def save_solution(path: str | os.PathLike[str], answer: Answer, report: Report, stage: int) -> None:
     """Write one file, atomically."""
-    write_archive(Path(path), {"answer": _record(answer), "report": asdict(report), "stage": stage})
+    content = {"answer": _write_answer(answer), "report": asdict(report), "stage": stage}
+    write_archive(Path(path), content)
 
 
 def load_solution(path: str | os.PathLike[str]) -> tuple[Declaration, Answer, Report, int]:
-    """Return what a file holds."""
+    """Return the declaration, the answer, the report and the stage that a file holds."""
     try:
         content = read_archive(Path(path))
     except WdrcError:
@@ -32,14 +33,12 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[Declaration, Answer, Re
     except Exception as error:
         raise _damaged(path, error) from error
     try:
-        declared, answer = _answer(content["answer"])
-        given = content["report"]
-        report = Report(**given | {name: tuple(given[name]) for name in ("residuals", "notes")})
+        declared, answer = _read_answer(content["answer"])
         return (
             declared,
             answer,
-            report,
-            range((answer.stage_count or 0) + 1).index(content["stage"]),
+            _read_report(content["report"]),
+            _read_stage(content["stage"], answer),
         )
     except Exception as error:
         raise _damaged(path, error) from error
@@ -53,13 +52,32 @@ def _damaged(path: object, error: Exception) -> DataError:
     )
 
 
-def _record(answer: Answer) -> dict[str, Any]:
-    route, fields, expressions = answer.record(_record)
+def _write_answer(answer: Answer) -> dict[str, Any]:
+    route, fields, expressions = answer.record(_write_answer)
     return {"route": route, "problem": write_problem(answer.problem, expressions), **fields}
 
 
-def _answer(data: Mapping[str, Any]) -> tuple[Declaration, Answer]:
+def _read_answer(data: Mapping[str, Any]) -> tuple[Declaration, Answer]:
     declared, expressions = read_problem(data["problem"])
-    route = {route.name: route for route in ROUTES}[data["route"]]
+    routes = {route.name: route for route in ROUTES}
+    route = routes[data["route"]]
     record = Record(route.name, data, expressions)
-    return declared, route.restore(freeze(declared), record, lambda inner: _answer(inner)[1])
+    return declared, route.restore(freeze(declared), record, _read_inner_answer)
+
+
+def _read_inner_answer(data: Mapping[str, Any]) -> Answer:
+    """Return an answer that another one holds, such as the policy that it evaluated."""
+    _, answer = _read_answer(data)
+    return answer
+
+
+def _read_report(data: Mapping[str, Any]) -> Report:
+    fields = {**data, "residuals": tuple(data["residuals"]), "notes": tuple(data["notes"])}
+    return Report(**fields)
+
+
+def _read_stage(stage: Any, answer: Answer) -> int:
+    last = 0 if answer.stage_count is None else answer.stage_count
+    if stage not in range(last + 1):
+        raise ValueError(f"{stage!r} is not in range")
+    return int(stage)

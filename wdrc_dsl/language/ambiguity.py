@@ -37,6 +37,8 @@ class AmbiguitySet:
     _saved_as: ClassVar[str] = "custom"
     #: The attribute that holds the radius, penalty or level, if the set has one.
     _size_name: ClassVar[str] = ""
+    #: The range of that size, in words. `_allows` tests it.
+    _size_range: ClassVar[str] = "a finite number, zero or more"
     #: The condition on the adversary's distribution, given the `nominal` one, `size` and `p`.
     _latex: ClassVar[str] = r"\mu \text{{ reweights }} {nominal}"
 
@@ -60,6 +62,7 @@ class AmbiguitySet:
         """Return the set as routes see it, given its samples as rows and its size as a number."""
         if self._noise_type is noise.CustomNoise:
             return noise.CustomNoise(rows, rows, self.weights, reweight=self.reweight)
+        # Drop the rows without weight, and merge equal ones.
         weighted = self.weights > 0
         samples, group = np.unique(rows[weighted], axis=0, return_inverse=True)
         weights = np.bincount(group.ravel(), self.weights[weighted])
@@ -70,16 +73,18 @@ class AmbiguitySet:
         if isinstance(size, sympy.Expr) and size.free_symbols:
             return size
         value = _real(size)
-        allowed, rule = self._allows(value)
-        if not allowed:
-            raise ModelError(f"the {self._size_name} must be {rule}, not {size!r}.")
+        if not self._allows(value):
+            raise ModelError(f"the {self._size_name} must be {self._size_range}, not {size!r}.")
         return value
 
-    def _allows(self, size: float) -> tuple[bool, str]:
-        return 0 <= size < math.inf, "a finite number, zero or more"
+    def _allows(self, size: float) -> bool:
+        return 0 <= size < math.inf
 
     def _size(self) -> Any:
-        return getattr(self, self._size_name) if self._size_name else 0.0
+        """Return the radius, penalty or level as it was given, or zero if the set has none."""
+        if not self._size_name:
+            return 0.0
+        return getattr(self, self._size_name)
 
     def _with(self, samples: Any = None, weights: Any = None, size: Any = None) -> Self:
         """Return a copy with other samples and weights, or another radius, penalty or level."""
@@ -91,6 +96,7 @@ class AmbiguitySet:
         return other
 
     def _settings(self) -> dict[str, Any]:
+        """Return what the set's text shows beside the number of samples."""
         return {self._size_name: self._size()} if self._size_name else {}
 
     def __repr__(self) -> str:
@@ -115,7 +121,8 @@ class Transport(AmbiguitySet):
         self.metric = metric
         if not 1 <= self.p < math.inf:
             raise ModelError(f"the order p must be a finite number, 1 or more, not {p!r}.")
-        if not (callable(metric) or (isinstance(metric, str) and metric in METRICS)):
+        is_named = isinstance(metric, str) and metric in METRICS
+        if not (is_named or callable(metric)):
             raise ModelError(
                 f"unknown metric {metric!r}. Use one of {METRICS}, or a function of two points."
             )
@@ -188,6 +195,8 @@ class WassersteinPenalty(Transport):
 
 
 class _ReweightingBall(AmbiguitySet):
+    """A set that changes the weights of the samples, within a radius of equal weights."""
+
     _size_name = "radius"
 
     def __init__(self, samples: Any, *, radius: Any) -> None:
@@ -218,13 +227,14 @@ class CVaR(AmbiguitySet):
     _saved_as = "cvar"
     _latex = r"\mu \le {nominal} / {size}"
     _size_name = "level"
+    _size_range = "above 0 and at most 1"
 
     def __init__(self, samples: Any, *, level: Any) -> None:
         super().__init__(samples)
         self.level = self._checked_size(level)
 
-    def _allows(self, size: float) -> tuple[bool, str]:
-        return 0 < size <= 1, "above 0 and at most 1"
+    def _allows(self, size: float) -> bool:
+        return 0 < size <= 1
 
 
 def checked_set(given: Any) -> AmbiguitySet:
@@ -240,6 +250,8 @@ def checked_set(given: Any) -> AmbiguitySet:
 def _real(value: Any) -> float:
     """Return a real scalar as a float, and anything else as NaN, which fails every range check."""
     try:
-        return math.nan if isinstance(value, str | bool) or np.ndim(value) else float(value)
+        if isinstance(value, str | bool) or np.ndim(value) > 0:
+            return math.nan
+        return float(value)
     except (TypeError, ValueError):
         return math.nan

@@ -6,6 +6,7 @@ import numbers
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import sympy
@@ -22,11 +23,20 @@ from wdrc_dsl.language.symbols import ModelSymbol
 
 def freeze(declared: Declaration) -> Problem:
     """Return the problem, or raise one `ModelError` with every mistake."""
-    mistakes = [*declared.mistakes, *_timing(declared), *_parts(declared), *_scopes(declared)]
-    constraints = tuple(_constraint(r, declared, mistakes) for r in declared.relations)
-    numbers = _numbers(declared, mistakes)
+    mistakes = [
+        *declared.mistakes,
+        *_timing_mistakes(declared),
+        *_dynamics_mistakes(declared),
+        *_objective_mistakes(declared),
+        *_missing_parts(declared),
+        *_scope_mistakes(declared),
+    ]
+    constraints = tuple(
+        _constraint(relation, declared, mistakes) for relation in declared.relations
+    )
+    numeric_fields = _numeric_fields(declared, mistakes)
     rules = dict(declared.rules)
-    sign, stage, terminal = declared.objectives[0]
+    sign, stage_term, terminal = declared.objectives[0]
     return Problem(
         name=declared.name,
         discount=1.0 if declared.discount is None else float(declared.discount),
@@ -38,16 +48,16 @@ def freeze(declared: Declaration) -> Problem:
         disturbances=declared.disturbances,
         dynamics=tuple(rules[symbol] for symbol in flatten(declared.states)),
         sign=sign,
-        stage_term=stage,
+        stage_term=stage_term,
         terminal=sympy.S.Zero if terminal is None else terminal,
         constraints=constraints,
-        **numbers,
+        **numeric_fields,
     )
 
 
 def refreeze(problem: Problem, declared: Declaration) -> Problem:
     """Return `problem` with the parameter values and ambiguity set of `declared`."""
-    return replace(problem, **_numbers(declared, []))
+    return replace(problem, **_numeric_fields(declared, []))
 
 
 def misuse(
@@ -69,21 +79,22 @@ def misuse(
     walk = sympy.preorder_traversal(expression)
     for part in walk:
         if isinstance(part, Dot | Exponential):
-            walk.skip()
+            walk.skip()  # these hold large tables of numbers
         elif isinstance(part, AppliedUndef) and not hasattr(part, "_imp_"):
             yield f"{where} uses the undefined function {part}."
         elif part is sympy.nan or part is sympy.zoo or part is sympy.I:
             yield f"{where} is not a real number: sympy reduced a part of it to {part}."
 
 
-def _numbers(declared: Declaration, mistakes: list[str]) -> dict:
+def _numeric_fields(declared: Declaration, mistakes: list[str]) -> dict[str, Any]:
     """Return the fields that depend on numbers, after raising for the mistakes found so far."""
     values = values_of(declared.parameters)
     domain = _box(declared.states, "domain", values, mistakes)
     support = _box(declared.disturbances, "support", values, mistakes)
     if declared.ambiguity is not None:
         size = sympy.S(declared.ambiguity._size())
-        mistakes += misuse(declared, f"the {declared.ambiguity._size_name}", size, values.keys())
+        where = f"the {declared.ambiguity._size_name}"
+        mistakes.extend(misuse(declared, where, size, values.keys()))
     raise_together(declared.name, mistakes)
     return {
         "parameters": declared.parameters,
@@ -94,11 +105,12 @@ def _numbers(declared: Declaration, mistakes: list[str]) -> dict:
     }
 
 
-def _timing(declared: Declaration) -> Iterator[str]:
+def _timing_mistakes(declared: Declaration) -> Iterator[str]:
+    """Yield what is wrong with the discount and the horizon."""
     discount, horizon = declared.discount, declared.horizon
-    real = isinstance(discount, numbers.Real | sympy.Number) and not isinstance(discount, bool)
+    is_real = isinstance(discount, numbers.Real | sympy.Number) and not isinstance(discount, bool)
     if horizon is None:
-        if not (real and 0 <= float(discount) < 1):
+        if not (is_real and 0 <= float(discount) < 1):
             yield (
                 f"an infinite horizon needs a discount in [0, 1), not {discount!r}. "
                 "For a finite one, pass horizon=T."
@@ -106,14 +118,15 @@ def _timing(declared: Declaration) -> Iterator[str]:
         return
     if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 1:
         yield f"the horizon must be a positive integer, not {horizon!r}."
-    if discount is not None and not (real and 0 <= float(discount) <= 1):
+    if discount is not None and not (is_real and 0 <= float(discount) <= 1):
         yield f"the discount must be in [0, 1], not {discount!r}."
 
 
-def _parts(declared: Declaration) -> Iterator[str]:
+def _dynamics_mistakes(declared: Declaration) -> Iterator[str]:
+    """Yield the ways in which the rules fail to match the states one to one."""
     counts = Counter(symbol for symbol, _ in declared.rules)
     for state in declared.states:
-        missing = [symbol for symbol in state.symbols if not counts[symbol]]
+        missing = [symbol for symbol in state.symbols if symbol not in counts]
         if missing:
             name = state.name if len(missing) == len(state.symbols) else missing[0]
             yield f"the state '{name}' has no dynamics. Add model.dynamics({{{name}: ...}})."
@@ -125,12 +138,22 @@ def _parts(declared: Declaration) -> Iterator[str]:
             yield f"dynamics are given for '{symbol}', which is not a state of this model."
         elif count > 1:
             yield f"the state '{symbol}' has {count} rules in its dynamics. Give exactly one."
+
+
+def _objective_mistakes(declared: Declaration) -> Iterator[str]:
+    """Yield what is wrong with the number of objectives, or with having a terminal term."""
     if not declared.objectives:
         yield "there is no objective. Call model.minimize(cost) or model.maximize(reward)."
     elif len(declared.objectives) > 1:
         yield "the objective is declared more than once. Call minimize or maximize once."
-    elif declared.objectives[0][2] is not None and declared.horizon is None:
-        yield "a terminal term needs a horizon: Model(..., horizon=T)."
+    else:
+        _, _, terminal = declared.objectives[0]
+        if terminal is not None and declared.horizon is None:
+            yield "a terminal term needs a horizon: Model(..., horizon=T)."
+
+
+def _missing_parts(declared: Declaration) -> Iterator[str]:
+    """Yield a mistake for a missing state, ambiguity set or disturbance."""
     if declared.horizon is None and not (declared.states or declared.chains):
         yield "there is no state. Declare one, or pass horizon=1 for a static problem."
     if declared.disturbances and declared.ambiguity is None:
@@ -142,7 +165,11 @@ def _parts(declared: Declaration) -> Iterator[str]:
         yield "there is an ambiguity set but no disturbance. Declare one with model.disturbance."
 
 
-def _scopes(declared: Declaration) -> Iterator[str]:
+def _scope_mistakes(declared: Declaration) -> Iterator[str]:
+    """Yield each use of a symbol before it is known.
+
+    Parameters are known first, then states and the time, then each control, then disturbances.
+    """
     parameters = set(flatten(declared.parameters))
     for variable in declared.states + declared.disturbances:
         for end in set(variable.lower + variable.upper):
@@ -163,23 +190,24 @@ def _scopes(declared: Declaration) -> Iterator[str]:
     known |= set(flatten(declared.disturbances))
     for symbol, rule in declared.rules:
         yield from misuse(declared, f"the rule for '{symbol}'", rule, known)
-    for _, stage, _ in declared.objectives:
-        yield from misuse(declared, "the objective", stage, known)
+    for _, stage_term, _ in declared.objectives:
+        yield from misuse(declared, "the objective", stage_term, known)
     for relation in declared.relations:
         if not relation.free_symbols <= known:
             yield from misuse(declared, f"the constraint {relation}", relation, known)
 
 
 def _constraint(relation: sympy.Rel, declared: Declaration, mistakes: list[str]) -> Constraint:
+    """Return a relation as a constraint, and add what is wrong with it to `mistakes`."""
     equality = isinstance(relation, sympy.Eq)
     residual = relation.lhs - relation.rhs if equality else relation.lts - relation.gts
     robust = not residual.free_symbols.isdisjoint(flatten(declared.disturbances))
     if relation.rel_op in ("<", ">"):
         # A strict bound has the same infimum as a weak one, except on integers.
-        chosen = residual.free_symbols & set(flatten(declared.controls))
+        controls = residual.free_symbols & set(flatten(declared.controls))
         if residual.is_integer:
             residual += 1
-        elif any(symbol.is_integer for symbol in chosen):
+        elif any(symbol.is_integer for symbol in controls):
             mistakes.append(f"write the strict constraint {relation} with <= or >=.")
     if equality and robust:
         mistakes.append(
@@ -195,13 +223,17 @@ def _box(
     values: Mapping[sympy.Symbol, float],
     mistakes: list[str],
 ) -> Floats:
-    columns = []
+    """Return the (2, n) ends of the "domain" or "support", and add empty ranges to `mistakes`."""
+    ranges = []
     for variable in variables:
-        for symbol, *ends in zip(variable.symbols, variable.lower, variable.upper, strict=True):
-            low, high = (resolve_number(end, values) for end in ends)
+        needs_width = what == "domain" and not variable.integer
+        for symbol, lower, upper in zip(
+            variable.symbols, variable.lower, variable.upper, strict=True
+        ):
+            low, high = resolve_number(lower, values), resolve_number(upper, values)
             if variable.integer:
                 low, high = np.ceil(low), np.floor(high)
-            if low > high or (low == high and what == "domain" and not variable.integer):
-                mistakes.append(f"the {what} ({ends[0]}, {ends[1]}) of '{symbol}' is empty.")
-            columns.append((low, high))
-    return frozen(np.reshape(columns, (-1, 2)).T)
+            if low > high or (low == high and needs_width):
+                mistakes.append(f"the {what} ({lower}, {upper}) of '{symbol}' is empty.")
+            ranges.append((low, high))
+    return frozen(np.reshape(ranges, (-1, 2)).T)

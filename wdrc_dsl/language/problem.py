@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.arrays import Bools, Floats, Ints
 from wdrc_dsl.language.ambiguity import AmbiguitySet
 from wdrc_dsl.language.noise import Distance as Distance
 from wdrc_dsl.language.noise import Noise
@@ -54,7 +54,10 @@ class Parameter(Block):
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """``residual <= 0``, or ``residual == 0``. A robust one holds on the whole support."""
+    """The condition ``residual <= 0``, or ``residual == 0`` for an equality.
+
+    A robust constraint holds on the whole support. `source` is the relation as the user wrote it.
+    """
 
     residual: sympy.Expr
     equality: bool
@@ -113,7 +116,10 @@ class Problem:
     @cached_property
     def bounds(self) -> tuple[tuple[sympy.Expr, sympy.Expr], ...]:
         """The lower and upper bound of each entry of `u`."""
-        return tuple(b for c in self.controls for b in zip(c.lower, c.upper, strict=True))
+        pairs: list[tuple[sympy.Expr, sympy.Expr]] = []
+        for control in self.controls:
+            pairs.extend(zip(control.lower, control.upper, strict=True))
+        return tuple(pairs)
 
     @cached_property
     def parameter_values(self) -> dict[sympy.Symbol, float]:
@@ -124,11 +130,12 @@ class Problem:
     def stage_parts(self) -> tuple[sympy.Expr, ...]:
         """All the expressions of one stage: rules, objective, residuals and bounds."""
         ends = (end for pair in self.bounds for end in pair)
-        return *self.dynamics, self.stage_term, *(c.residual for c in self.constraints), *ends
+        residuals = (constraint.residual for constraint in self.constraints)
+        return (*self.dynamics, self.stage_term, *residuals, *ends)
 
     @cached_property
     def stage_symbols(self) -> tuple[sympy.Symbol, ...]:
-        """The symbols that one stage uses, by name."""
+        """The symbols that one stage uses, sorted by name."""
         used = set().union(*(part.free_symbols for part in self.stage_parts))
         return tuple(sorted(used, key=lambda symbol: (symbol.name, symbol.owner)))
 
@@ -140,19 +147,27 @@ class Problem:
     @property
     def distinct_times(self) -> range:
         """The times whose stage problems may differ: all of them, or just the first."""
-        return range(self.horizon or 1) if self.varies_in_time else range(1)
+        if self.horizon is not None and self.varies_in_time:
+            return range(self.horizon)
+        return range(1)
 
     def where(self, point: Floats, time: int) -> str:
         """Return a state as text, with the time if that matters."""
         state = describe(self.coordinates, point)
         return f"{state}, t = {time}" if self.varies_in_time else state
 
-    def noise_at(self, time: int, point: Floats) -> Noise:
-        """Return the ambiguity set that applies at a time and state.
+    def noise_groups(self, time: int, points: Floats) -> list[tuple[slice | Ints, Noise]]:
+        """Return groups of rows of `points`, each with the ambiguity set that applies at `time`.
 
-        This is the one place that decides it. A model has one set, `noise`, for all of them.
+        Every row is in exactly one group. This is the one place that decides which set applies.
+        A model has one set, `noise`, for all times and states.
         """
-        return self.noise
+        return [(slice(None), self.noise)]
+
+    def noise_at(self, time: int, point: Floats) -> Noise:
+        """Return the ambiguity set that applies at a time and state, as `noise_groups` decides."""
+        [(_, noise)] = self.noise_groups(time, np.atleast_2d(point))
+        return noise
 
     @property
     def has_robust_constraints(self) -> bool:
@@ -186,14 +201,17 @@ def regime_transition(chains: Iterable[Chain]) -> Floats:
 
 def values_of(parameters: Iterable[Parameter]) -> dict[sympy.Symbol, float]:
     """Return the value of each symbol of the parameters."""
-    return {
-        s: v for p in parameters for s, v in zip(p.symbols, p.value.ravel().tolist(), strict=True)
-    }
+    values: dict[sympy.Symbol, float] = {}
+    for parameter in parameters:
+        values.update(zip(parameter.symbols, parameter.value.ravel().tolist(), strict=True))
+    return values
 
 
 def integer_mask(variables: Iterable[Variable]) -> Bools:
     """Return, for each entry of the variables, whether it is an integer."""
-    return np.array([v.integer for v in variables for _ in v.symbols], dtype=bool)
+    return np.array(
+        [variable.integer for variable in variables for _ in variable.symbols], dtype=bool
+    )
 
 
 def by_name(blocks: Iterable[Block], flat: Floats) -> Mapping[str, Floats]:
@@ -208,5 +226,7 @@ def by_name(blocks: Iterable[Block], flat: Floats) -> Mapping[str, Floats]:
 
 def describe(symbols: Sequence[sympy.Symbol], values: Iterable[float]) -> str:
     """Return a point as text in the user's names, such as ``x = 1, y[0] = 0.5``."""
-    pairs = [f"{s} = {v:.10g}" for s, v in zip(symbols, values, strict=True)]
-    return ", ".join(pairs) or "the only state"
+    pairs = [f"{symbol} = {value:.10g}" for symbol, value in zip(symbols, values, strict=True)]
+    if not pairs:
+        return "the only state"
+    return ", ".join(pairs)

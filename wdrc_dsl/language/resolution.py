@@ -33,7 +33,7 @@ def resolve_number(expression: Any, values: Mapping[sympy.Symbol, float]) -> flo
 
 def sample_layout(disturbances: Sequence[Variable]) -> dict[str, list[str]]:
     """Return the names of each disturbance's entries."""
-    return {d.name: [symbol.name for symbol in d.symbols] for d in disturbances}
+    return {block.name: [symbol.name for symbol in block.symbols] for block in disturbances}
 
 
 def sample_rows(samples: Samples, disturbances: Sequence[Variable]) -> Floats:
@@ -65,8 +65,11 @@ def resolve_noise(
 
 
 def _require_integers(rows: Floats, disturbances: Sequence[Variable]) -> None:
+    """Refuse fractional samples of an integer disturbance."""
     symbols = flatten(disturbances)
-    for row, column in np.argwhere(integer_mask(disturbances) & (rows != np.round(rows)))[:1]:
+    fractional = integer_mask(disturbances) & (rows != np.round(rows))
+    if fractional.any():
+        row, column = np.argwhere(fractional)[0]
         raise DataError(
             f"row {row} of the samples has {symbols[column]} = {rows[row, column]:g}, "
             "but that disturbance is an integer."
@@ -76,7 +79,10 @@ def _require_integers(rows: Floats, disturbances: Sequence[Variable]) -> None:
 def require_in_support(rows: Floats, disturbances: Sequence[Variable], support: Floats) -> None:
     """Refuse samples beyond the support."""
     symbols = flatten(disturbances)
-    for row, column in np.argwhere((rows < support[0]) | (rows > support[1]))[:1]:
+    lower, upper = support
+    outside = (rows < lower) | (rows > upper)
+    if outside.any():
+        row, column = np.argwhere(outside)[0]
         low, high = support[:, column]
         raise DataError(
             f"row {row} of the samples has {symbols[column]} = {rows[row, column]:.10g}, outside "
@@ -90,14 +96,18 @@ def symbolic_distance(
 ) -> Distance:
     """Call the user's metric on two symbolic points: scalars if they serve, else vectors."""
     failure: Exception | None = None
-    for shape in [(), (1,)] if size == 1 else [(size,)]:
+    shapes: list[tuple[int, ...]] = [(), (1,)] if size == 1 else [(size,)]
+    for shape in shapes:
         first, second = (make_symbols(name, shape, "metric") for name in "ab")
         try:
             expression = scalar(metric(shaped(first, shape), shaped(second, shape)))
         except (TypeError, IndexError, AttributeError, ValueError, ModelError) as error:
-            failure = failure or error
+            if failure is None:
+                failure = error
             continue
-        for symbol in expression.free_symbols - {*first, *second, *values}:
+        unknown = expression.free_symbols - {*first, *second, *values}
+        if unknown:
+            symbol = min(unknown, key=str)
             raise ModelError(f"the metric uses '{symbol}'. It may use its points and parameters.")
         return Distance(first, second, expression)
     raise ModelError(
