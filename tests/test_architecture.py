@@ -45,11 +45,21 @@ LAYERS = {
 }
 
 
+def executed_nodes(node):
+    """Yield a syntax tree's nodes, except those under ``if TYPE_CHECKING``, which never run."""
+    yield node
+    children = ast.iter_child_nodes(node)
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        children = node.orelse
+    for child in children:
+        yield from executed_nodes(child)
+
+
 def imports():
     """Yield each pair of a module and one that it imports, as tuples of names below the package."""
     for path in PACKAGE.rglob("*.py"):
         own = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in executed_nodes(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "wdrc_dsl":
                 source = tuple(node.module.split(".")[1:])
                 for alias in node.names:

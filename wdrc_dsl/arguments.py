@@ -20,10 +20,11 @@ from wdrc_dsl.solution import Solution
 
 
 def read_options(declared: Declaration, problem: Problem, given: Mapping[str, Any]) -> Options:
-    """Return checked options; None stands for the default."""
+    """Return the options, checked. A value of None stands for the default."""
     known = [field.name for field in fields(Options)]
-    for name in given.keys() - known:
-        raise ModelError(f"unknown option '{name}'. The options are: {', '.join(known)}.")
+    unknown = [name for name in given if name not in known]
+    if unknown:
+        raise ModelError(f"unknown option '{unknown[0]}'. The options are: {', '.join(known)}.")
     options = {name: value for name, value in given.items() if value is not None}
     if "grid" in options:
         if not isinstance(options["grid"], Mapping):
@@ -41,47 +42,62 @@ def read_value(declared: Declaration, problem: Problem, value: Any) -> Value:
     if isinstance(value, Solution):
         return ValueAtStage(borrow(value._answer, problem), value._stage)
     expression = scalar(value)
-    _check(declared, problem, {"the value": expression})
+    _require_functions_of_state(declared, problem, {"the value": expression})
     return expression
 
 
 def read_policy(declared: Declaration, problem: Problem, policy: Any) -> Policy:
     """Return a policy from a solution, or from a dict of expressions by control."""
     if isinstance(policy, Solution):
-        answer, stage = policy._answer, policy._stage
-        columns(answer.problem.controls, problem.controls)
-        stationary = problem.horizon is None or stage > 0 or answer.stage_count == 1
-        if stage == answer.stage_count:
-            raise ModelError(f"stage {stage} is the end of the horizon, and has no policy.")
-        if (
-            not stationary
-            and answer.stage_count is not None
-            and answer.stage_count < (problem.horizon or 0)
-        ):
-            raise ModelError(
-                f"the policy has {answer.stage_count} stages, but the horizon is {problem.horizon}."
-            )
-        return borrow(answer, problem, stage if stationary else None)
-    if not isinstance(policy, Mapping):
-        raise ModelError("a policy is a Solution, or a dict from each control to an expression.")
+        return _policy_of_solution(problem, policy)
+    if isinstance(policy, Mapping):
+        return _policy_of_expressions(declared, problem, policy)
+    raise ModelError("a policy is a Solution, or a dict from each control to an expression.")
+
+
+def _policy_of_solution(problem: Problem, solution: Solution) -> Policy:
+    """Return a solution's policy: stage by stage, or one stage's rule at all times."""
+    answer, stage = solution._answer, solution._stage
+    columns(answer.problem.controls, problem.controls)  # raises unless the controls are the same
+    if stage == answer.stage_count:
+        raise ModelError(f"stage {stage} is the end of the horizon, and has no policy.")
+    if problem.horizon is None or stage > 0 or answer.stage_count == 1:
+        return borrow(answer, problem, stage)
+    if answer.stage_count is not None and answer.stage_count < problem.horizon:
+        raise ModelError(
+            f"the policy has {answer.stage_count} stages, but the horizon is {problem.horizon}."
+        )
+    return borrow(answer, problem)
+
+
+def _policy_of_expressions(
+    declared: Declaration, problem: Problem, given: Mapping[Any, Any]
+) -> Policy:
+    """Return the policy of a dict that has one expression for each control."""
     rules: dict[sympy.Basic, sympy.Expr] = {}
-    for key, rule in policy.items():
+    for key, rule in given.items():
         targets = declared.resolve(key)
-        rules |= zip(targets, spread(rule, len(targets)), strict=True)
-    mistakes = [f"the policy gives no rule for '{u}'." for u in problem.u if u not in rules]
-    mistakes += [
-        f"'{key}' is not a control of this model." for key in rules.keys() - set(problem.u)
-    ]
-    raise_together(problem.name, mistakes)
-    for count, symbol in enumerate(problem.u):  # as in bounds, a rule may use earlier controls
-        used = {u: rules[u] for u in rules[symbol].free_symbols & set(problem.u[:count])}
-        rules[symbol] = rules[symbol].xreplace(used)
-    _check(declared, problem, {f"the policy for '{u}'": rules[u] for u in problem.u})
-    return ExpressionPolicy(problem, tuple(rules[symbol] for symbol in problem.u))
+        rules.update(zip(targets, spread(rule, len(targets)), strict=True))
+    missing = [f"the policy gives no rule for '{u}'." for u in problem.u if u not in rules]
+    unknown = [f"'{key}' is not a control of this model." for key in rules if key not in problem.u]
+    raise_together(problem.name, missing + unknown)
+    # Like a bound, a rule may use earlier controls. Their own rules take their place.
+    for position, control in enumerate(problem.u):
+        earlier = rules[control].free_symbols & set(problem.u[:position])
+        rules[control] = rules[control].xreplace({u: rules[u] for u in earlier})
+    labelled = {f"the policy for '{u}'": rules[u] for u in problem.u}
+    _require_functions_of_state(declared, problem, labelled)
+    return ExpressionPolicy(problem, tuple(rules[u] for u in problem.u))
 
 
-def _check(declared: Declaration, problem: Problem, expressions: Mapping[str, sympy.Expr]) -> None:
+def _require_functions_of_state(
+    declared: Declaration, problem: Problem, expressions: Mapping[str, sympy.Expr]
+) -> None:
+    """Refuse expressions that use anything but states, parameters and a horizon's time."""
     allowed = {*problem.coordinates, *problem.parameter_values}
-    allowed |= set() if problem.horizon is None else {problem.time}
-    found = [m for where, e in expressions.items() for m in misuse(declared, where, e, allowed)]
-    raise_together(problem.name, found)
+    if problem.horizon is not None:
+        allowed.add(problem.time)
+    mistakes: list[str] = []
+    for where, expression in expressions.items():
+        mistakes.extend(misuse(declared, where, expression, allowed))
+    raise_together(problem.name, mistakes)

@@ -1,4 +1,4 @@
-"""The model that users declare and solve."""
+"""The model that users solve. The methods that declare its parts are in `language.builder`."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
-
-import sympy
+from typing import TYPE_CHECKING, Any
 
 from wdrc_dsl.arguments import read_options, read_policy, read_value
 from wdrc_dsl.display.statement import to_latex, to_text
 from wdrc_dsl.errors import WdrcError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
+from wdrc_dsl.language.builder import ModelBuilder
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze, refreeze
 from wdrc_dsl.language.problem import Problem
@@ -24,8 +23,11 @@ from wdrc_dsl.routes.route import Result
 from wdrc_dsl.routes.run import run, to_pyomo
 from wdrc_dsl.solution import Solution
 
+if TYPE_CHECKING:
+    from pyomo.environ import ConcreteModel
 
-class Model:
+
+class Model(ModelBuilder):
     """A distributionally robust control problem.
 
     Declare its parts in any order. Mistakes are reported together when the model is first used.
@@ -42,75 +44,7 @@ class Model:
 
     def __init__(self, name: str, *, discount: float | None = None, horizon: int | None = None):
         self._declared = Declaration(str(name), discount, horizon)
-        self._frozen: Problem | None = None
-
-    @property
-    def name(self) -> str:
-        """The model's name."""
-        return self._declared.name
-
-    @property
-    def time(self) -> sympy.Symbol:
-        """The stage of a finite horizon, from 0, as a symbol."""
-        return self._declared.time
-
-    def state(
-        self, name: str, size: int | None = None, *, domain: Any = None, integer: bool = False
-    ) -> Any:
-        """Declare a state, and return its symbol, or a vector of `size` symbols.
-
-        `domain` is the pair (low, high) within which the solution is computed. It is not a
-        constraint.
-        """
-        return self._editing().add_variable("state", name, size, domain, integer)
-
-    def control(
-        self, name: str, size: int | None = None, *, bounds: Any = None, integer: bool = False
-    ) -> Any:
-        """Declare a control, and return its symbol, or a vector of `size` symbols.
-
-        `bounds` is a pair (low, high) that may use states, parameters and earlier controls.
-        None leaves a side open.
-        """
-        return self._editing().add_variable("control", name, size, bounds, integer)
-
-    def disturbance(
-        self, name: str, size: int | None = None, *, support: Any = None, integer: bool = False
-    ) -> Any:
-        """Declare a disturbance, and return its symbol, or a vector of `size` symbols.
-
-        `support` is the pair (low, high) within which the adversary may place mass. Several
-        disturbances form one joint vector, in declaration order.
-        """
-        return self._editing().add_variable("disturbance", name, size, support, integer)
-
-    def markov_state(self, name: str, values: Any, transition: Any) -> sympy.Symbol:
-        """Declare an exogenous chain; ``transition[i][j]`` leads from value i to value j."""
-        return self._editing().add_chain(name, values, transition)
-
-    def parameter(self, name: str, value: Any) -> Any:
-        """Declare a scalar, vector or matrix that `with_parameters` can change."""
-        return self._editing().add_parameter(name, value)
-
-    def dynamics(self, rules: Mapping[Any, Any]) -> None:
-        """Give next states, as ``{state: expression}``. Every state needs exactly one rule."""
-        self._editing().add_rules(rules)
-
-    def minimize(self, cost: Any, terminal: Any = None) -> None:
-        """Minimise the worst-case total of a stage cost, plus a terminal cost at the horizon."""
-        self._editing().add_objective(1, cost, terminal)
-
-    def maximize(self, reward: Any, terminal: Any = None) -> None:
-        """Maximise the worst-case total of a stage reward, plus a terminal one at the horizon."""
-        self._editing().add_objective(-1, reward, terminal)
-
-    def subject_to(self, *constraints: Any) -> None:
-        """Add inequalities or ``sympy.Eq``. One with a disturbance holds on its whole support."""
-        self._editing().add_relations(constraints)
-
-    def ambiguity(self, set: AmbiguitySet) -> None:
-        """Set the distributions that the adversary may choose from."""
-        self._editing().ambiguity = checked_set(set)
+        self._frozen = None
 
     def with_parameters(self, /, **values: Any) -> Model:
         """Return a new model with other parameter values."""
@@ -163,7 +97,19 @@ class Model:
         solver : str, optional
             A Pyomo solver's name.
         """
-        options = {name: value for name, value in locals().items() if name != "self"}
+        options = {
+            "method": method,
+            "backend": backend,
+            "grid": grid,
+            "tol": tol,
+            "max_iterations": max_iterations,
+            "outside": outside,
+            "initial": initial,
+            "at": at,
+            "progress": progress,
+            "sweeps": sweeps,
+            "solver": solver,
+        }
         return self._solution(run(self._problem, self._options(options)))
 
     def evaluate(self, policy: Solution | Mapping[Any, Any], **options: Any) -> Solution:
@@ -171,28 +117,28 @@ class Model:
 
         `policy` is a solution, whose grid is then the default, or ``{control: expression}``.
         """
-        law = read_policy(self._declared, self._problem, policy)
-        return self._solution(run(self._problem, self._options(options), policy=law))
+        feedback = read_policy(self._declared, self._problem, policy)
+        return self._solution(run(self._problem, self._options(options), policy=feedback))
 
     def bellman(self, value: Any, **options: Any) -> Solution:
         """Apply the Bellman operator once. The options are those of `solve`.
 
         `value` is a solution, whose grid is then the default, an expression, or a number.
         """
-        future = read_value(self._declared, self._problem, value)
-        return self._solution(run(self._problem, self._options(options), value=future))
+        next_value = read_value(self._declared, self._problem, value)
+        return self._solution(run(self._problem, self._options(options), value=next_value))
 
     def to_pyomo(
         self, at: Mapping[Any, Any], value: Any = 0, *, grid: Mapping[Any, Any] | None = None
-    ) -> Any:
+    ) -> ConcreteModel:
         """Return the Bellman step at the state `at` as a Pyomo ``ConcreteModel``.
 
         `value` is the value of the next state, as for `bellman`, and `grid` is as for `solve`.
         States and parameters are mutable Params, under the names they were declared with.
         """
-        future = read_value(self._declared, self._problem, value)
+        next_value = read_value(self._declared, self._problem, value)
         point = read_state(self._problem, {} if at is None else at)
-        return to_pyomo(self._problem, self._options({"grid": grid}), point, future)
+        return to_pyomo(self._problem, self._options({"grid": grid}), point, next_value)
 
     def explain(self, **options: Any) -> str:
         """Return the route that `solve` takes with these options, why, and the problem's size."""
@@ -215,24 +161,24 @@ class Model:
             return None
 
     def _solution(self, result: Result) -> Solution:
+        """Issue a result's warnings, and return it as a solution of the model as it is now."""
         for message in result.warnings:
             warn(message)
-        return Solution(result.answer, result.report, partial(_declaring, replace(self._declared)))
+        snapshot = replace(self._declared)
+        return Solution(result.answer, result.report, partial(_declaring, snapshot))
 
     @property
     def _problem(self) -> Problem:
+        """The checked problem, which is kept until the declaration changes."""
         if self._frozen is None:
             self._frozen = freeze(self._declared)
         return self._frozen
-
-    def _editing(self) -> Declaration:
-        self._frozen = None
-        return self._declared
 
     def _options(self, options: Mapping[str, Any]) -> Options:
         return read_options(self._declared, self._problem, options)
 
     def _variant(self, declared: Declaration) -> Model:
+        """Return a model that differs in its numbers alone, without checking the rest again."""
         other = _declaring(declared)
         if self._frozen is not None and declared.disturbances:
             other._frozen = refreeze(self._frozen, declared)

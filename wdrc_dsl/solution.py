@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
@@ -11,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.simulation import Simulation, drawer, simulate
-from wdrc_dsl.analysis.worst_case import WorstCase, present
-from wdrc_dsl.arrays import Floats, frozen
+from wdrc_dsl.analysis.simulation import Simulation, make_sampler, simulate
+from wdrc_dsl.analysis.worst_case import WorstCase, present_many, present_one
+from wdrc_dsl.arrays import Floats, Ints, frozen
 from wdrc_dsl.display.frames import frame
 from wdrc_dsl.display.summary import policy_table
 from wdrc_dsl.errors import DataError, ModelError
@@ -29,9 +30,12 @@ from wdrc_dsl.tables import Row, Tabular
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from wdrc_dsl.display.axes import Panels
+    from wdrc_dsl.model import Model
+
 
 class _NoClosedForm(ModelError, AttributeError):
-    """Also an AttributeError, so that ``hasattr`` works."""
+    """A solution has no matrices. This is also an AttributeError, so that ``hasattr`` works."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,39 +53,44 @@ class Solution(Tabular):
 
     _answer: Answer
     report: Report
-    _make_model: Callable[[], Any]
+    _make_model: Callable[[], Model]
     _stage: int = 0
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """A copy of the `Model` that was solved."""
         return self._make_model()
 
-    def value(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> Any:
+    def value(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> float | Floats:
         """Return the worst-case value at states, in the sign of the objective."""
         points, shape = self._points(states, named)
-        return _plain(self._answer.values(points, self._stage).reshape(shape))
+        return _number_or_array(self._answer.values(points, self._stage).reshape(shape))
 
-    def policy(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> dict[str, Any]:
+    def policy(
+        self, states: Mapping[Any, Any] | None = None, /, **named: Any
+    ) -> dict[str, float | Floats | Ints]:
         """Return the controls at states, by name. They are feasible between nodes too."""
         points, shape = self._points(states, named)
-        controls, blocks = (
-            self._answer.feasible_controls(points, self._stage),
-            self._answer.problem.controls,
-        )
-        parts = by_name(blocks, controls.reshape(*shape, controls.shape[1]))
-        return {
-            c.name: _plain(np.rint(parts[c.name]).astype(int) if c.integer else parts[c.name])
-            for c in blocks
-        }
+        problem = self._answer.problem
+        controls = self._answer.feasible_controls(points, self._stage)
+        parts = by_name(problem.controls, controls.reshape(*shape, len(problem.u)))
+        policy: dict[str, float | Floats | Ints] = {}
+        for control in problem.controls:
+            values = parts[control.name]
+            if control.integer:
+                values = np.rint(values).astype(int)
+            policy[control.name] = _number_or_array(values)
+        return policy
 
     def worst_case(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> WorstCase:
         """Return the distribution that is worst for the policy at a state."""
         points, shape = self._points(states, named)
-        worst = self._answer.worst_case(
-            points, self._answer.feasible_controls(points, self._stage), self._stage
-        )
-        return present(self._answer.problem, worst, shape)
+        answer, problem = self._answer, self._answer.problem
+        controls = answer.feasible_controls(points, self._stage)
+        worst = answer.worst_case(points, controls, self._stage)
+        if shape:
+            return present_many(problem, worst, shape)
+        return present_one(problem, worst, answer.time(self._stage), points[0])
 
     def stage(self, t: int) -> Solution:
         """Return the solution at stage `t` of a finite horizon; the horizon itself has a value."""
@@ -114,32 +123,34 @@ class Solution(Tabular):
         seed : int or numpy.random.Generator, optional
             Makes the paths repeatable.
         """
-        answer, first = self._answer, self._stage
-        left = None if answer.stage_count is None else answer.stage_count - first
-        stages = range(first, first + positive_integer(left if steps is None else steps, "steps"))
+        answer = self._answer
+        if steps is None and answer.stage_count is not None:
+            steps = answer.stage_count - self._stage
+        stages = range(self._stage, self._stage + positive_integer(steps, "steps"))
         if isinstance(noise, Solution):
             noise = borrow(noise._answer, answer.problem)
-        for owner in answer, noise:
-            if isinstance(owner, Strategy) and stages.stop > (owner.stage_count or stages.stop):
-                raise ModelError(
-                    f"{len(stages)} steps go beyond the horizon of {owner.stage_count}."
-                )
+        _require_within_horizon(answer, stages)
+        if isinstance(noise, Strategy):
+            _require_within_horizon(noise, stages)
         points, _ = self._points(start, {})
-        if len(points) not in (1, positive_integer(paths, "paths")):
+        paths = positive_integer(paths, "paths")
+        if len(points) not in (1, paths):
             raise DataError(f"{len(points)} first states need paths={len(points)}.")
         points = np.broadcast_to(points, (paths, points.shape[1]))
-        return simulate(answer, points, stages, drawer(answer, noise), seed)
+        return simulate(answer, points, stages, make_sampler(answer, noise), seed)
 
     def check(self, at: Mapping[Any, Any] | None = None) -> Check:
         """Estimate the discretisation error, everywhere or at states, by solving again."""
         if self.report.method == "bellman":
             raise ModelError("one Bellman step is not a solution to check. Use solve or evaluate.")
-        points = None if at is None else self._points(at, {})[0]
+        points = None
+        if at is not None:
+            points, _ = self._points(at, {})
         return self._answer.check(self._stage, points, self.report.error_bound)
 
     def plot(
         self, what: Any = None, *, at: Any = None, ax: Any = None, label: str | None = None
-    ) -> Any:
+    ) -> Panels:
         """Draw the solution with Matplotlib, and return the axes.
 
         Parameters
@@ -202,33 +213,47 @@ class Solution(Tabular):
         return form
 
     def _points(self, states: Any, named: dict[str, Any]) -> tuple[Floats, tuple[int, ...]]:
-        if isinstance(states, Mapping):
-            for name in named.keys() & map(key_name, states):
-                raise DataError(f"the state '{name}' is given twice.")
-            named = {**states, **named}
-        given = named if states is None or isinstance(states, Mapping) else states
-        points = read_states(self._answer.problem, given, self._answer.box)
+        """Return the given states as rows, and the shape of the array that they came in."""
+        if states is None:
+            states = named
+        elif isinstance(states, Mapping):
+            repeated = [name for name in map(key_name, states) if name in named]
+            if repeated:
+                raise DataError(f"the state '{repeated[0]}' is given twice.")
+            states = {**states, **named}
+        points = read_states(self._answer.problem, states, self._answer.box)
         shape = points.shape[:-1]
-        return points.reshape(int(np.prod(shape)), points.shape[-1]), shape
+        return points.reshape(math.prod(shape), points.shape[-1]), shape
 
     def _title(self) -> str:
-        report, stage = self.report, f" at stage {self._stage}" * bool(self._answer.stage_count)
-        state = f"error bound {report.error_bound:.1e}" if report.converged else "NOT converged"
-        return f"Solution of '{self._answer.problem.name}'{stage}: {report.method}, {state}"
+        report = self.report
+        subject = f"Solution of '{self._answer.problem.name}'"
+        if self._answer.stage_count is not None:
+            subject += f" at stage {self._stage}"
+        status = f"error bound {report.error_bound:.1e}" if report.converged else "NOT converged"
+        return f"{subject}: {report.method}, {status}"
 
     @cached_property
     def _table(self) -> tuple[Row, list[Row]]:
         return policy_table(self._answer, self._stage)
 
     def _header(self) -> Row:
-        return self._table[0]
+        header, _ = self._table
+        return header
 
     def _rows(self) -> list[Row]:
-        return self._table[1]
+        _, rows = self._table
+        return rows
 
     def _notes(self) -> tuple[str, ...]:
         return self.report.notes
 
 
-def _plain(array: np.ndarray) -> Any:
+def _require_within_horizon(strategy: Strategy, stages: range) -> None:
+    if strategy.stage_count is not None and stages.stop > strategy.stage_count:
+        raise ModelError(f"{len(stages)} steps go beyond the horizon of {strategy.stage_count}.")
+
+
+def _number_or_array(array: Floats) -> float | Floats:
+    """Return an array without axes as a Python number, and any other as it is."""
     return array if array.ndim else array.item()

@@ -1,6 +1,29 @@
 """Guarantees of Wasserstein distributionally robust control, as functions.
 
-They follow Yang, "Wasserstein distributionally robust stochastic control: a data-driven approach".
+They follow Yang, "Wasserstein distributionally robust stochastic control: a data-driven approach"
+(2021). Below, a is the discount, and W_p is the Wasserstein distance of order p.
+
+The radius. Fournier and Guillin, "On the rate of convergence in Wasserstein distance of the
+empirical measure" (2015), bound the distance from N samples in d dimensions to the truth:
+
+    Prob(W_p**p >= t) <= c1 * exp(-c2 * N * rate(t)),
+
+    rate(t) = t**(q / p)                 if t > 1,
+              (t / log(2 + 1 / t))**2    if t <= 1 and p = d / 2,
+              t**max(2, d / p)           otherwise.
+
+The iteration counts. A policy is epsilon-optimal after k iterations once
+
+    2 * b * a**(k + 1) < (1 - a)**2 * epsilon    in value iteration, where |stage term| <= b,
+    2 * r * k * a**k < (1 - a)**2 * epsilon      in modified policy iteration, where |Tv - v| <= r.
+
+The certificate. If the truth is within the distance D of the samples, then an adversary that plays
+it pays at most penalty * D**p a stage. So a penalty solution's true expected cost is at most
+
+    value + penalty * D**p * sum_t a**t.
+
+The distance. Between points x_i of weight f_i and points y_j of weight g_j, W_p**p is the least
+value of sum_ij m_ij * d(x_i, y_j)**p over plans m >= 0 with row sums f and column sums g.
 """
 
 from __future__ import annotations
@@ -11,11 +34,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.functions import distances
 from wdrc_dsl.errors import DataError, ModelError, SolveError
 from wdrc_dsl.language.ambiguity import Metric, WassersteinBall
 from wdrc_dsl.language.resolution import symbolic_distance
-from wdrc_dsl.language.samples import arrange_samples
+from wdrc_dsl.language.samples import Samples, arrange_samples
 from wdrc_dsl.memory import require_memory
 from wdrc_dsl.routes.options import positive_integer
 from wdrc_dsl.solution import Solution
@@ -27,6 +51,11 @@ __all__ = [
     "value_iteration_count",
     "wasserstein_distance",
 ]
+
+#: The transport program's tolerance on reduced costs, relative to the largest cost.
+_OPTIMALITY_TOLERANCE = 1e-10
+#: The memory that the transport program takes for each pair of points.
+_BYTES_PER_PAIR = 600.0
 
 
 def a_priori_radius(
@@ -52,16 +81,20 @@ def a_priori_radius(
     _require(0 < reliability < 1, "reliability must be between 0 and 1")
     _require(1 <= p < q < math.inf, "p and q must satisfy 1 <= p < q")
     _require(c1 > 0 and c2 > 0, "c1 and c2 must be positive")
-    level = max(math.log(c1 / (1 - reliability)), 0) / (c2 * samples)
-    if level > 1:
-        cost = level ** (p / q)
-    elif 2 * p != dimension or level == 0:
-        cost = level ** min(0.5, p / dimension)
-    elif level * math.log(3) ** 2 >= 1:
-        cost = 1.0
-    else:
-        cost = scipy.optimize.brentq(lambda t: t / math.log(2 + 1 / t) - level**0.5, level**0.5, 1)
-    return float(cost ** (1 / p))
+    rate = max(math.log(c1 / (1 - reliability)), 0) / (c2 * samples)
+    return float(_cost_at_rate(rate, p, dimension, q) ** (1 / p))
+
+
+def _cost_at_rate(rate: float, p: float, dimension: int, q: float) -> float:
+    """Return the transport cost t at which the inequality's ``rate(t)`` reaches `rate`."""
+    if rate > 1:
+        return rate ** (p / q)
+    if 2 * p != dimension or rate == 0:
+        return rate ** min(0.5, p / dimension)
+    if rate * math.log(3) ** 2 >= 1:  # at t = 1 the rate jumps from 1 / log(3)**2 to 1
+        return 1.0
+    root = rate**0.5
+    return scipy.optimize.brentq(lambda t: t / math.log(2 + 1 / t) - root, root, 1)
 
 
 def value_iteration_count(epsilon: float, *, discount: float, cost_bound: float) -> int:
@@ -73,7 +106,7 @@ def value_iteration_count(epsilon: float, *, discount: float, cost_bound: float)
         epsilon > 0 and cost_bound >= 0, "epsilon must be positive, and cost_bound not negative"
     )
     _require(0 <= discount < 1, "the discount must be in [0, 1)")
-    if not (discount and cost_bound):
+    if discount == 0 or cost_bound == 0:
         return 0
     ratio = (1 - discount) ** 2 * epsilon / (2 * cost_bound * discount)
     return max(math.floor(math.log(ratio) / math.log(discount)) + 1, 0)
@@ -95,22 +128,23 @@ def modified_policy_iteration_count(epsilon: float, *, discount: float, residual
     return count
 
 
-def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> Any:
+def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> float | Floats:
     """Return a bound on a penalty solution's true expected total from the states `at`.
 
     The value alone is no bound. It becomes one after charging ``penalty * distance**p`` a stage,
     where `distance` is at least the Wasserstein distance from the samples to the truth.
     """
-    problem, noise = solution._answer.problem, solution._answer.problem.noise
+    answer = solution._answer
+    problem, noise = answer.problem, answer.problem.noise
     _require(noise.penalty is not None, "the solution must come from a WassersteinPenalty")
     _require(distance >= 0, "the distance cannot be negative")
-    stages, discount = solution._answer.stage_count, problem.discount
-    weight = (
-        1 / (1 - discount)
-        if stages is None
-        else sum(discount**t for t in range(stages - solution._stage))
-    )
-    return solution.value(at) + problem.sign * noise.size * distance**noise.p * weight
+    if answer.stage_count is None:
+        discounted_stages = 1 / (1 - problem.discount)
+    else:
+        remaining = answer.stage_count - solution._stage
+        discounted_stages = sum(problem.discount**t for t in range(remaining))
+    charge = noise.size * distance**noise.p * discounted_stages
+    return solution.value(at) + problem.sign * charge
 
 
 def wasserstein_distance(
@@ -126,41 +160,63 @@ def wasserstein_distance(
 
     The samples, their weights and the metric are as for `WassersteinBall`.
     """
-    one = WassersteinBall(first, radius=0, p=p, metric=metric, weights=first_weights)
-    two = WassersteinBall(second, radius=0, p=p, metric=metric, weights=second_weights)
-    columns = one.samples if isinstance(one.samples, dict) else {"w": one.samples}
-    layout = {name: [name] * (c.size // len(c)) for name, c in columns.items()}
-    if isinstance(two.samples, dict) and two.samples.keys() != layout.keys():
-        raise DataError("give both samples as arrays, or both with the same column names.")
-    a, b = (arrange_samples(ball.samples, layout) for ball in (one, two))
-    if a.shape[1] == 1 and isinstance(metric, str):
-        # On a line, the best transport matches quantiles.
-        orders = [np.argsort(rows[:, 0]) for rows in (a, b)]
-        levels = [
-            ball.weights[order].cumsum() for ball, order in zip((one, two), orders, strict=True)
-        ]
-        edges = np.union1d([0], np.concatenate(levels))
-        middles = (edges[1:] + edges[:-1]) / 2
-        left, right = (
-            o[np.searchsorted(c[:-1], middles)] for o, c in zip(orders, levels, strict=True)
-        )
-        return float((np.diff(edges) @ abs(a[left, 0] - b[right, 0]) ** p) ** (1 / p))
-    require_memory(600.0 * len(a) * len(b), "the transport plans", "Use fewer samples.")
-    ground = metric if isinstance(metric, str) else symbolic_distance(metric, a.shape[1], {})
-    costs = distances(a[:, None], b, ground, {}) ** p
+    # A ball of radius zero checks the samples, the weights, the order and the metric.
+    source = WassersteinBall(first, radius=0, p=p, metric=metric, weights=first_weights)
+    target = WassersteinBall(second, radius=0, p=p, metric=metric, weights=second_weights)
+    x, y = _matching_rows(source.samples, target.samples)
+    dimension = x.shape[1]
+    if dimension == 1 and isinstance(metric, str):
+        cost = _cost_on_line(x[:, 0], source.weights, y[:, 0], target.weights, p)
+        return float(cost ** (1 / p))
+    require_memory(_BYTES_PER_PAIR * len(x) * len(y), "the transport plans", "Use fewer samples.")
+    ground = metric if isinstance(metric, str) else symbolic_distance(metric, dimension, {})
+    costs = distances(x[:, None], y, ground, {}) ** p
     _require(
         bool((costs >= 0).all() and costs.max() < np.inf),
         "the metric must be finite and not negative",
     )
-    sparse, unit = scipy.sparse, costs.max() or 1.0
-    rows = sparse.kron(sparse.eye(len(a)), np.ones((1, len(b))))
-    marginals = sparse.vstack([rows, sparse.kron(np.ones((1, len(a))), sparse.eye(len(b)))])
-    masses = np.concatenate([one.weights, two.weights])
-    exact = {"dual_feasibility_tolerance": 1e-10}
-    plan = scipy.optimize.linprog(costs.ravel() / unit, A_eq=marginals, b_eq=masses, options=exact)
+    return float(_cost_of_best_plan(costs, source.weights, target.weights) ** (1 / p))
+
+
+def _matching_rows(first: Samples, second: Samples) -> tuple[Floats, Floats]:
+    """Return two samples as arrays of rows, with their columns in the same order."""
+    columns = first if isinstance(first, dict) else {"w": first}
+    layout = {name: [name] * (column.size // len(column)) for name, column in columns.items()}
+    if isinstance(second, dict) and second.keys() != layout.keys():
+        raise DataError("give both samples as arrays, or both with the same column names.")
+    return arrange_samples(first, layout), arrange_samples(second, layout)
+
+
+def _cost_on_line(x: Floats, x_weights: Floats, y: Floats, y_weights: Floats, p: float) -> float:
+    """Return ``W_p**p`` in one dimension, where the best plan matches equal quantiles."""
+    x_order, y_order = np.argsort(x), np.argsort(y)
+    x_levels, y_levels = x_weights[x_order].cumsum(), y_weights[y_order].cumsum()
+    # Between neighbouring edges, both quantile functions are constant.
+    edges = np.union1d([0], np.concatenate([x_levels, y_levels]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    x_quantiles = x[x_order[np.searchsorted(x_levels[:-1], middles)]]
+    y_quantiles = y[y_order[np.searchsorted(y_levels[:-1], middles)]]
+    return np.diff(edges) @ abs(x_quantiles - y_quantiles) ** p
+
+
+def _cost_of_best_plan(costs: Floats, x_weights: Floats, y_weights: Floats) -> float:
+    """Return the least cost of a transport plan, from a linear program."""
+    sparse = scipy.sparse
+    rows, columns = costs.shape
+    row_sums = sparse.kron(sparse.eye(rows), np.ones((1, columns)))
+    column_sums = sparse.kron(np.ones((1, rows)), sparse.eye(columns))
+    scale = costs.max()
+    if scale == 0:
+        scale = 1.0
+    plan = scipy.optimize.linprog(
+        costs.ravel() / scale,
+        A_eq=sparse.vstack([row_sums, column_sums]),
+        b_eq=np.concatenate([x_weights, y_weights]),
+        options={"dual_feasibility_tolerance": _OPTIMALITY_TOLERANCE},
+    )
     if not plan.success:
         raise SolveError(f"the transport program failed: {plan.message}")
-    return float((unit * max(plan.fun, 0)) ** (1 / p))
+    return scale * max(plan.fun, 0)
 
 
 def _require(holds: bool, rule: str) -> None:

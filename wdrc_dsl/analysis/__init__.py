@@ -1,1 +1,1 @@
-"""What can be learnt from one answer: simulations, and its discretisation error."""
+"""What can be learnt from one answer: simulated paths, and the worst case at a state."""

@@ -1,18 +1,33 @@
-"""Simulate a policy on many paths at once."""
+"""Simulate a policy on many paths at once.
+
+From a first state x_0, each path follows
+
+    u_t = policy_t(x_t),    w_t drawn at random,    x_(t+1) = f(x_t, u_t, w_t),
+
+while each Markov state moves by its own transition matrix. With the discount a, the stage term c
+and the terminal term g, the total of a path of T steps is
+
+    sum_(t < T) a**t * c(x_t, u_t, w_t) + a**T * g(x_T),
+
+where g counts only if the path reaches the horizon. The mean of n totals estimates their
+expectation, with the standard error s / sqrt(n) for their sample standard deviation s. This is
+plain Monte Carlo; see Asmussen and Glynn, "Stochastic Simulation: Algorithms and Analysis" (2007).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.draws import Source, pick
-from wdrc_dsl.arrays import Floats, frozen
+from wdrc_dsl.analysis.draws import Source, draw_indices
+from wdrc_dsl.arrays import Floats, Ints, frozen
 from wdrc_dsl.display.frames import entries_of, frame
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
-from wdrc_dsl.language.problem import Problem, by_name, describe
+from wdrc_dsl.language.problem import Block, Problem, by_name, describe
 from wdrc_dsl.language.states import key_name
 from wdrc_dsl.memory import require_memory
 from wdrc_dsl.routes.answer import Answer, Strategy
@@ -21,8 +36,17 @@ from wdrc_dsl.tables import Row, Tabular
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-#: (points, controls, stage, generator) to one disturbance a path.
-Drawer = Callable[[Floats, Floats, int, np.random.Generator], Floats]
+    from wdrc_dsl.display.axes import Panels
+
+#: Draws one disturbance for each path, given the points, the controls, the stage and a generator.
+Sampler = Callable[[Floats, Floats, int, np.random.Generator], Floats]
+
+#: A state has left the domain when it is beyond it by more than this share of the domain's width.
+_DOMAIN_TOLERANCE = 1e-9
+#: There is a warning when more than this share of the paths leave the domain.
+_TOLERATED_SHARE_OUTSIDE = 0.01
+#: The memory for each number of a path, which is held three times while the result is built.
+_BYTES_PER_NUMBER = 24.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,28 +81,33 @@ class Simulation(Tabular):
     def standard_error(self) -> float:
         """The standard error of `mean`; NaN for a single path."""
         count = len(self.total)
-        return float(self.total.std(ddof=1) / count**0.5) if count > 1 else np.nan
+        if count < 2:
+            return np.nan
+        return float(self.total.std(ddof=1) / count**0.5)
 
     def to_frame(self) -> DataFrame:
         """Return one row for each path and step."""
         path, step = np.indices((len(self.total), self._steps + 1)).reshape(2, -1)
         columns = []
         for name, values in entries_of(self._series, 2):
+            # Controls and disturbances have no value at the last step.
             missing = self._steps + 1 - values.shape[1]
-            columns.append(
-                (name, np.pad(values, ((0, 0), (0, missing)), constant_values=np.nan).ravel())
-            )
+            padded = np.pad(values, ((0, 0), (0, missing)), constant_values=np.nan)
+            columns.append((name, padded.ravel()))
         return frame(before={"path": path, "step": step}, named=columns)
 
-    def plot(self, name: Any = None, *, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, name: Any = None, *, ax: Any = None, label: str | None = None) -> Panels:
         """Draw a fan of the paths of one variable or entry, or of several, and return the axes."""
         from wdrc_dsl.display.curves import plot_fans
 
-        series = dict(entries_of(self._series, 2))
-        if name is not None:
-            whole = {key_name(name): self[name]} if str(name) not in series else {}
-            series = dict(entries_of(whole, 2)) or {str(name): series[str(name)]}
-        return plot_fans(series, ax, label)
+        entries = dict(entries_of(self._series, 2))
+        if name is None:
+            shown = entries
+        elif str(name) in entries:
+            shown = {str(name): entries[str(name)]}
+        else:
+            shown = dict(entries_of({key_name(name): self[name]}, 2))
+        return plot_fans(shown, ax, label)
 
     def _title(self) -> str:
         return f"Simulation of {len(self.total):,} paths over {self._steps} steps"
@@ -87,90 +116,137 @@ class Simulation(Tabular):
         return [("mean total", self.mean), ("standard error", self.standard_error)]
 
 
-def drawer(answer: Answer, noise: Any) -> Drawer:
+def make_sampler(answer: Answer, noise: Any) -> Sampler:
     """Return the way to draw from "empirical", "worst_case", an adversary, or a known law."""
-    problem, nominal = answer.problem, answer.problem.noise
     if isinstance(noise, str) and noise not in ("empirical", "worst_case"):
         raise ModelError(
             f"noise must be 'empirical', 'worst_case', a solution, samples or a SciPy "
             f"distribution, not {noise!r}."
         )
-    if not problem.w or (isinstance(noise, str) and noise == "empirical"):
-        chances = nominal.weights
-        return lambda x, u, t, rng: nominal.samples[rng.choice(len(chances), len(x), p=chances)]
-    if not isinstance(noise, str | Strategy):
-        source = Source(problem, noise)
-        return lambda x, u, t, rng: source.draw(len(x), rng)
-
-    def adversary(
-        points: Floats, controls: Floats, stage: int, random: np.random.Generator
-    ) -> Floats:
-        owner: Strategy = answer
-        if isinstance(noise, Strategy):
-            # Another solution's adversary is a feedback law: it answers that solution's controls.
-            owner, controls = noise, _controls(noise, points, stage)
-        first, copies = _distinct(points)
-        worst = owner.worst_case(points[first], controls[first], stage)
-        return worst.atoms[copies, pick(worst.weights[copies], random)]
-
-    return adversary
+    if not answer.problem.w:
+        return partial(_draw_nominal, answer)
+    if isinstance(noise, str):
+        return partial(_draw_nominal if noise == "empirical" else _draw_worst_case, answer)
+    if isinstance(noise, Strategy):
+        return partial(_draw_other_worst_case, noise)
+    source = Source(answer.problem, noise)
+    return lambda points, controls, stage, random: source.draw(len(points), random)
 
 
-def simulate(answer: Answer, start: Floats, stages: range, draw: Drawer, seed: Any) -> Simulation:
+def _draw_nominal(
+    strategy: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
+) -> Floats:
+    """Draw from the samples of the set that applies to each path."""
+    problem = strategy.problem
+    draws = np.empty((len(points), len(problem.w)))
+    for rows, noise in problem.noise_groups(strategy.time(stage), points):
+        chosen = random.choice(len(noise.weights), len(points[rows]), p=noise.weights)
+        draws[rows] = noise.samples[chosen]
+    return draws
+
+
+def _draw_worst_case(
+    strategy: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
+) -> Floats:
+    """Draw from the adversary's best response to the controls."""
+    distinct, inverse = _distinct_rows(points)
+    worst = strategy.worst_case(points[distinct], controls[distinct], stage)
+    return worst.atoms[inverse, draw_indices(worst.weights[inverse], random)]
+
+
+def _draw_other_worst_case(
+    other: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
+) -> Floats:
+    """Draw from another solution's adversary: a feedback law that answers its own controls."""
+    return _draw_worst_case(other, points, _controls(other, points, stage), stage, random)
+
+
+def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: Any) -> Simulation:
     """Follow the answer's policy from the points `start`. Leaving the domain follows its rule."""
-    problem, random, paths = answer.problem, np.random.default_rng(seed), len(start)
-    width, size = len(problem.coordinates + problem.u + problem.w), len(problem.x)
-    require_memory(24.0 * paths * len(stages) * width, "the paths", "Reduce paths or steps.")
-    clipping, box = answer.settings().get("outside") == "clip", answer.box
-    states, controls, disturbances = [start], [], []
-    total, left, follow = np.zeros(paths), np.zeros(paths, dtype=bool), None
+    problem, paths = answer.problem, len(start)
+    random = np.random.default_rng(seed)
+    width = len(problem.coordinates + problem.u + problem.w)
+    memory = _BYTES_PER_NUMBER * paths * len(stages) * width
+    require_memory(memory, "the paths", "Reduce paths or steps.")
+    clipping = answer.settings().get("outside") == "clip"
+    lower, upper = answer.box
+    point_history, control_history, disturbance_history = [start], [], []
+    total = np.zeros(paths)
+    left_domain = np.zeros(paths, dtype=bool)
+    outcomes = answer.outcomes(stages.start)
     for step, stage in enumerate(stages):
-        if follow is None or problem.varies_in_time:
-            follow = answer.outcomes(stage)
-        points = states[-1]
-        controls.append(_controls(answer, points, stage))
-        disturbances.append(draw(points, controls[-1], stage, random))
-        outcome = follow(points, controls[-1], disturbances[-1])
-        for path in np.flatnonzero(np.isnan(outcome).any(axis=1)):
-            where = describe(
-                problem.coordinates + problem.w, [*points[path], *disturbances[-1][path]]
-            )
-            raise SolveError(f"the dynamics or the objective is NaN at step {step}, at {where}.")
-        total += problem.discount**step * outcome[:, -1]
-        inside = np.clip(outcome[:, :size], *box)
-        left |= (abs(inside - outcome[:, :size]) > 1e-9 * (box[1] - box[0])).any(axis=1)
-        regimes = _next_regimes(problem, points[:, size:], random)
-        states.append(np.column_stack([inside if clipping else outcome[:, :size], *regimes]))
+        if step > 0 and problem.varies_in_time:
+            outcomes = answer.outcomes(stage)
+        points = point_history[-1]
+        controls = _controls(answer, points, stage)
+        disturbances = draw(points, controls, stage, random)
+        outcome = outcomes(points, controls, disturbances)
+        _require_defined(problem, outcome, points, disturbances, step)
+        next_states, stage_terms = outcome[:, :-1], outcome[:, -1]
+        total += problem.discount**step * stage_terms
+        clipped = np.clip(next_states, lower, upper)
+        left_domain |= (abs(clipped - next_states) > _DOMAIN_TOLERANCE * (upper - lower)).any(
+            axis=1
+        )
+        if clipping:
+            next_states = clipped
+        point_history.append(np.column_stack([next_states, *_move_chains(problem, points, random)]))
+        control_history.append(controls)
+        disturbance_history.append(disturbances)
     if stages.stop == answer.stage_count:
-        total += problem.discount ** len(stages) * answer.values(states[-1], stages.stop)
-    if left.mean() > 0.01:
-        fate = "clipped to it" if clipping else "steered by an extrapolated value"
-        warn(f"{left.mean():.0%} of the paths left the domain and were {fate}, as in the solve.")
-    series: dict[str, Floats] = {}
-    for blocks, history in (
-        (problem.states + problem.chains, states),
-        (problem.controls, controls),
-        (problem.disturbances, disturbances),
-    ):
-        series |= by_name(blocks, frozen(np.stack(history, axis=1)))
+        total += problem.discount ** len(stages) * answer.values(point_history[-1], stages.stop)
+    _warn_of_leaving(left_domain.mean(), clipping)
+    series = {
+        **_series(problem.states + problem.chains, point_history),
+        **_series(problem.controls, control_history),
+        **_series(problem.disturbances, disturbance_history),
+    }
     return Simulation(series, frozen(total), len(stages))
 
 
-def _distinct(points: Floats) -> tuple[Any, Any]:
-    """Return the first row of each kind and each row's kind, if that saves much work."""
+def _require_defined(
+    problem: Problem, outcome: Floats, points: Floats, disturbances: Floats, step: int
+) -> None:
+    """Raise at the first path whose next state or stage term is NaN."""
+    undefined = np.isnan(outcome).any(axis=1)
+    if undefined.any():
+        path = undefined.argmax()
+        where = describe(problem.coordinates + problem.w, [*points[path], *disturbances[path]])
+        raise SolveError(f"the dynamics or the objective is NaN at step {step}, at {where}.")
+
+
+def _warn_of_leaving(share: float, clipping: bool) -> None:
+    if share > _TOLERATED_SHARE_OUTSIDE:
+        treatment = "clipped to it" if clipping else "steered by an extrapolated value"
+        warn(f"{share:.0%} of the paths left the domain and were {treatment}, as in the solve.")
+
+
+def _series(blocks: Sequence[Block], history: Sequence[Floats]) -> Mapping[str, Floats]:
+    """Return the rows of all steps as one array for each name, indexed by path and then step."""
+    return by_name(blocks, frozen(np.stack(history, axis=1)))
+
+
+def _distinct_rows(points: Floats) -> tuple[slice | Ints, Ints]:
+    """Return indices with which ``points[distinct][inverse]`` equals `points`.
+
+    Equal rows are merged only if the first column suggests that this halves the work.
+    """
     if len(np.unique(points[:, :1])) > len(points) / 2:
         return slice(None), np.arange(len(points))
-    _, first, copies = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    return first, copies.ravel()
+    _, distinct, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    return distinct, inverse.ravel()
 
 
-def _controls(answer: Strategy, points: Floats, stage: int) -> Floats:
-    first, copies = _distinct(points)
-    return answer.feasible_controls(points[first], stage)[copies]
+def _controls(strategy: Strategy, points: Floats, stage: int) -> Floats:
+    """Return the controls of all paths, computed once for paths that are at the same state."""
+    distinct, inverse = _distinct_rows(points)
+    return strategy.feasible_controls(points[distinct], stage)[inverse]
 
 
-def _next_regimes(problem: Problem, regimes: Floats, random: np.random.Generator) -> list[Floats]:
-    return [
-        chain.values[pick(chain.transition[(now[:, None] == chain.values).argmax(axis=1)], random)]
-        for chain, now in zip(problem.chains, regimes.T, strict=True)
-    ]
+def _move_chains(problem: Problem, points: Floats, random: np.random.Generator) -> list[Floats]:
+    """Draw the next value of each Markov state on every path."""
+    columns = []
+    for column, chain in enumerate(problem.chains, start=len(problem.x)):
+        current = (points[:, column, None] == chain.values).argmax(axis=1)
+        columns.append(chain.values[draw_indices(chain.transition[current], random)])
+    return columns

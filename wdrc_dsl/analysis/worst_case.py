@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from wdrc_dsl.arrays import Floats, frozen
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.tables import Row, Tabular
 
+#: The most rows that the table of a worst case shows.
 _MOST_ROWS = 12
+#: A weight up to this is rounding error, and its atom is left out.
+_NEGLIGIBLE_WEIGHT = 1e-13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +32,7 @@ class WorstCase(Tabular):
 
     atoms: Floats
     weights: Floats
-    multiplier: Any
+    multiplier: float | Floats
     _names: tuple[str, ...]
     _samples: frozenset[tuple[float, ...]] = frozenset()
 
@@ -44,31 +47,57 @@ class WorstCase(Tabular):
     def _rows(self) -> list[Row]:
         if self.weights.ndim > 1:
             return []
-        rows: list[Row] = [(p, *atom) for p, atom in zip(self.weights, self.atoms, strict=True)]
-        if len(rows) <= _MOST_ROWS:
-            return rows
-        first = sorted(rows, key=lambda row: row[1:] in self._samples)[: _MOST_ROWS - 1]
-        return [*first, ("...",) * len(rows[0])]
+        pairs = list(zip(self.weights, self.atoms, strict=True))
+        if len(pairs) <= _MOST_ROWS:
+            return [(weight, *atom) for weight, atom in pairs]
+        moved = [(weight, *atom) for weight, atom in pairs if tuple(atom) not in self._samples]
+        unmoved = [(weight, *atom) for weight, atom in pairs if tuple(atom) in self._samples]
+        ellipsis = ("...",) * len(self._header())
+        return [*(moved + unmoved)[: _MOST_ROWS - 1], ellipsis]
 
     def _notes(self) -> tuple[str, ...]:
-        cut = self.weights.ndim == 1 and len(self.weights) > _MOST_ROWS
-        return (f"{len(self.weights)} atoms in all; those off the samples come first.",) * cut
+        if self.weights.ndim == 1 and len(self.weights) > _MOST_ROWS:
+            return (f"{len(self.weights)} atoms in all; those off the samples come first.",)
+        return ()
 
 
-def present(problem: Problem, worst: Distributions, shape: tuple[int, ...]) -> WorstCase:
-    """Return the distributions at states of a shape; a single one is tidied."""
+def present_many(problem: Problem, worst: Distributions, shape: tuple[int, ...]) -> WorstCase:
+    """Return the distributions at an array of states, with that array's shape as leading axes."""
+
+    def shaped(array: Floats) -> Floats:
+        return frozen(array.reshape(shape + array.shape[1:]))
+
     names = tuple(map(str, problem.w))
-    if shape:
-        arrays = worst.atoms, worst.weights, worst.multipliers
-        atoms, weights, multipliers = (frozen(a.reshape(shape + a.shape[1:])) for a in arrays)
-        return WorstCase(atoms, weights, multipliers, names)
-    # Atom i came from sample i. List them as the user listed the samples, and merge repeats.
-    noise, merged = problem.noise, dict[tuple[float, ...], float]()
-    rank = {tuple(row): index for index, row in reversed(list(enumerate(noise.rows)))}
-    order = sorted(range(len(noise.samples)), key=lambda i: rank[tuple(noise.samples[i])])
-    for i in order + list(range(len(order), worst.weights.shape[1])):
-        if worst.weights[0, i] > 1e-13 or (i < len(order) and not noise.transports):
-            atom = tuple(worst.atoms[0, i])
-            merged[atom] = merged.get(atom, 0.0) + worst.weights[0, i]
-    atoms, weights = frozen(list(merged)), frozen(list(merged.values()))
-    return WorstCase(atoms, weights, float(worst.multipliers[0]), names, frozenset(rank))
+    return WorstCase(shaped(worst.atoms), shaped(worst.weights), shaped(worst.multipliers), names)
+
+
+def present_one(problem: Problem, worst: Distributions, time: int, point: Floats) -> WorstCase:
+    """Return the distribution at one time and state, in the user's order and without repeats.
+
+    A set that only reweights keeps every sample in the list, even one that is left without weight.
+    """
+    noise = problem.noise_at(time, point)
+    atoms, weights = worst.atoms[0], worst.weights[0]
+    sample_count = len(noise.samples)
+    merged: dict[tuple[float, ...], float] = {}
+    # Atom i came from sample i. Any further atoms follow.
+    for index in [*_order_as_given(noise), *range(sample_count, len(weights))]:
+        is_fixed_sample = index < sample_count and not noise.transports
+        if weights[index] > _NEGLIGIBLE_WEIGHT or is_fixed_sample:
+            atom = tuple(atoms[index])
+            merged[atom] = merged.get(atom, 0.0) + weights[index]
+    return WorstCase(
+        atoms=frozen(list(merged)),
+        weights=frozen(list(merged.values())),
+        multiplier=float(worst.multipliers[0]),
+        _names=tuple(map(str, problem.w)),
+        _samples=frozenset(map(tuple, noise.rows)),
+    )
+
+
+def _order_as_given(noise: Noise) -> list[int]:
+    """Return the indices of the samples in the order that the user first listed them."""
+    first_row: dict[tuple[float, ...], int] = {}
+    for index, row in enumerate(noise.rows):
+        first_row.setdefault(tuple(row), index)
+    return sorted(range(len(noise.samples)), key=lambda i: first_row[tuple(noise.samples[i])])

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from wdrc_dsl.cli.commands import ERROR, INTERRUPTED, SUCCESS
 from wdrc_dsl.cli.parser import build_parser
 from wdrc_dsl.errors import WdrcError, WdrcWarning
 
@@ -15,19 +16,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", WdrcWarning)
-        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        warnings.showwarning = _show_warning
         try:
             return options.command(options)
         except WdrcError as error:
             _say(f"error: {error}")
         except BrokenPipeError:
-            return 0
+            return SUCCESS
         except OSError as error:
             _say(f"error: {error.filename}: {error.strerror}")
         except KeyboardInterrupt:
             _say("interrupted")
-            return 130
-    return 1
+            return INTERRUPTED
+    return ERROR
+
+
+def _show_warning(message: Warning | str, *details: object, **more_details: object) -> None:
+    """Print a warning without the file and line that Python would add."""
+    _say(f"warning: {message}")
 
 
 def _say(message: str) -> None:

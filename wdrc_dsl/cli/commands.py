@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.cli.loading import load_model
@@ -26,53 +27,66 @@ from wdrc_dsl.model import Model
 from wdrc_dsl.solution import Solution
 from wdrc_dsl.tables import text_table
 
+# The exit statuses. The parser itself exits with 2 on a bad command line.
+SUCCESS = 0
+ERROR = 1
+NOT_CONVERGED = 3
+INTERRUPTED = 130
+
 _FORMATS = (".lp", ".mps", ".nl")
+_MOST_STATES_IN_HEADING = 6
+_MOST_QUOTED_CHARACTERS = 200  # of an error from Pyomo
 
 
 def solve(options: Namespace) -> int:
     """Solve a model file, and print the result."""
-    model, route, at = _model(options), _route(options), dict(options.at) or None
+    _protect_inputs(options, [options.output, options.plot])
+    model, route = _read_model(options), _route_options(options)
+    at = dict(options.at) if options.at else None
     solution = model.solve(tol=options.tol, max_iterations=options.max_iterations, at=at, **route)
     answer = solution._answer
-    points = read_state(answer.problem, at, answer.box)[None] if at else sample_points(answer)
+    points = (
+        sample_points(answer) if at is None else read_state(answer.problem, at, answer.box)[None]
+    )
     if options.json:
-        print(json.dumps(_plain(_record(solution, points)), indent=2))
+        print(json.dumps(_strict_json(_as_record(solution, points)), indent=2))
     else:
-        print(model.explain(**route), _text(solution, points), sep="\n")
+        print(model.explain(**route), _as_text(solution, points), sep="\n")
     if options.output:
         solution.save(options.output)
     if options.plot:
-        _draw(solution, Path(options.plot))
-    return 0 if solution.report.converged else 3
+        _save_plot(solution, Path(options.plot))
+    return SUCCESS if solution.report.converged else NOT_CONVERGED
 
 
 def explain(options: Namespace) -> int:
     """Print the route for a model file."""
-    print(_model(options).explain(**_route(options)))
-    return 0
+    print(_read_model(options).explain(**_route_options(options)))
+    return SUCCESS
 
 
 def export(options: Namespace) -> int:
     """Write the Bellman step of a model file, with the optimal value as the next one."""
-    model, grid, path = _model(options), dict(options.grid), Path(options.output)
+    _protect_inputs(options, [options.output])
+    model = _read_model(options)
+    at, grid, path = dict(options.at), dict(options.grid), Path(options.output)
     if path.suffix not in _FORMATS:
         raise ModelError(f"cannot write '{path}': its name must end in one of {_FORMATS}.")
-    problem, value = model._problem, options.value
-    read_state(problem, dict(options.at))
-    if value is None and problem.horizon == 1:
-        value = problem.terminal
-    elif value is None:
-        solution = model.solve(grid=grid)
-        value = solution if problem.horizon is None else solution.stage(1)
-    program = model.to_pyomo(dict(options.at), value, grid=grid)
+    read_state(model._problem, at)  # a wrong state is reported before a long solve
+    next_value = options.value
+    if next_value is None:
+        next_value = _optimal_next_value(model, grid)
+    program = model.to_pyomo(at, next_value, grid=grid)
+    linear_format = path.suffix != ".nl"
     with replacing(path) as scratch:
         try:
-            program.write(str(scratch), io_options={"symbolic_solver_labels": path.suffix != ".nl"})
+            program.write(str(scratch), io_options={"symbolic_solver_labels": linear_format})
         except (ValueError, RuntimeError) as error:
-            advice = "" if path.suffix == ".nl" else " A nonlinear step needs an .nl file."
-            raise ModelError(f"cannot write '{path}': {str(error)[:200]}.{advice}") from None
+            reason = str(error)[:_MOST_QUOTED_CHARACTERS]
+            advice = " A nonlinear step needs an .nl file." if linear_format else ""
+            raise ModelError(f"cannot write '{path}': {reason}.{advice}") from None
     print(f"Wrote {path}")
-    return 0
+    return SUCCESS
 
 
 def example(options: Namespace) -> int:
@@ -82,82 +96,116 @@ def example(options: Namespace) -> int:
     else:
         copies = copy_example(options.name, Path())
         print(f"Copied {', '.join(map(str, copies))}. Now run: wdrc solve {copies[0]}")
-    return 0
+    return SUCCESS
 
 
-def _model(options: Namespace) -> Model:
-    for output in filter(None, (getattr(options, name, None) for name in ("output", "plot"))):
-        for source in filter(None, (options.file, options.samples)):
-            if Path(output).resolve() == Path(source).resolve():
-                raise DataError(f"writing '{output}' would overwrite an input. Name another file.")
+def _protect_inputs(options: Namespace, outputs: list[str | None]) -> None:
+    """Refuse to write over the model file or the samples."""
+    inputs = [Path(name).resolve() for name in (options.file, options.samples) if name]
+    for output in outputs:
+        if output and Path(output).resolve() in inputs:
+            raise DataError(f"writing '{output}' would overwrite an input. Name another file.")
+
+
+def _read_model(options: Namespace) -> Model:
+    """Return the file's model, with the parameters and the samples of the command line."""
     model = load_model(options.file).with_parameters(**dict(options.set))
-    ambiguity = model._declared.ambiguity
     if options.samples is None:
         return model
+    ambiguity = model._declared.ambiguity
     if ambiguity is None:
         raise ModelError(f"'{model.name}' has no ambiguity set to hold the samples.")
     samples = read_for(options.samples, sample_layout(model._declared.disturbances))
     return model.with_ambiguity(ambiguity._with(samples))
 
 
-def _draw(solution: Solution, path: Path) -> None:
+def _route_options(options: Namespace) -> dict[str, Any]:
+    """Return the options that `Model.solve` and `Model.explain` share."""
+    return {
+        "method": options.method,
+        "backend": options.backend,
+        "solver": options.solver,
+        "outside": options.outside,
+        "grid": dict(options.grid),
+    }
+
+
+def _optimal_next_value(model: Model, grid: dict[str, Any]) -> Solution | sympy.Expr:
+    """Return the optimal value of the state that follows the first stage."""
+    problem = model._problem
+    if problem.horizon == 1:
+        return problem.terminal
+    solution = model.solve(grid=grid)
+    return solution if problem.horizon is None else solution.stage(1)
+
+
+def _save_plot(solution: Solution, path: Path) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    figure = np.ravel(solution.plot())[0].figure
-    kind, kinds = path.suffix[1:].lower() or "png", figure.canvas.get_supported_filetypes()
-    if kind not in kinds:
-        raise DataError(f"cannot draw '{path}': use one of the endings {', '.join(kinds)}.")
+    figure = np.asarray(solution.plot()).flat[0].figure
+    ending = path.suffix[1:].lower() if path.suffix else "png"
+    endings = figure.canvas.get_supported_filetypes()
+    if ending not in endings:
+        raise DataError(f"cannot draw '{path}': use one of the endings {', '.join(endings)}.")
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=120)
+        figure.savefig(scratch, format=ending, dpi=120)
 
 
-def _route(options: Namespace) -> dict[str, Any]:
-    chosen = {name: getattr(options, name) for name in ("method", "backend", "solver", "outside")}
-    return chosen | {"grid": dict(options.grid)}
-
-
-def _named(solution: Solution, point: Floats) -> dict[str, Floats]:
+def _state_by_name(solution: Solution, point: Floats) -> dict[str, Floats]:
     problem = solution._answer.problem
     return dict(by_name(problem.states + problem.chains, point))
 
 
-def _text(solution: Solution, points: Floats) -> str:
+def _as_text(solution: Solution, points: Floats) -> str:
+    """Return the report, the table at the points, and the worst case at the middle one."""
     answer = solution._answer
     header, rows = policy_table(answer, 0, points)
     parts = ["Report:", textwrap.indent(str(solution.report), "  "), "", text_table(rows, header)]
-    viable = points[np.isfinite(answer.values(points, 0))]
-    if answer.problem.w and len(viable):
-        point = viable[len(viable) // 2]
-        where = describe(answer.problem.coordinates, point)
-        parts += ["", f"At {where}:"] if 0 < len(point) <= 6 else ["", "In the middle row:"]
-        parts.append(str(solution.worst_case(_named(solution, point))))
+    feasible = points[np.isfinite(answer.values(points, 0))]
+    if answer.problem.w and len(feasible) > 0:
+        point = feasible[len(feasible) // 2]
+        if 0 < len(point) <= _MOST_STATES_IN_HEADING:
+            heading = f"At {describe(answer.problem.coordinates, point)}:"
+        else:
+            heading = "In the middle row:"
+        parts += ["", heading, str(solution.worst_case(_state_by_name(solution, point)))]
     return "\n".join(parts)
 
 
-def _record(solution: Solution, points: Floats) -> dict[str, Any]:
-    table = []
-    for point in points:
-        state = _named(solution, point)
-        row = {"state": state, "value": solution.value(state), "policy": None, "worst_case": None}
-        if math.isfinite(row["value"]):
-            worst = solution.worst_case(state)
-            row["policy"] = solution.policy(state)
-            row["worst_case"] = {n: getattr(worst, n) for n in ("atoms", "weights", "multiplier")}
-        table.append(row)
+def _as_record(solution: Solution, points: Floats) -> dict[str, Any]:
+    """Return what ``--json`` prints."""
     return {
         "model": solution._answer.problem.name,
         "report": asdict(solution.report),
-        "table": table,
+        "table": [_record_at(solution, point) for point in points],
     }
 
 
-def _plain(value: Any) -> Any:
+def _record_at(solution: Solution, point: Floats) -> dict[str, Any]:
+    """Return one row of the JSON table. An infeasible state has no policy and no worst case."""
+    state = _state_by_name(solution, point)
+    value = solution.value(state)
+    row: dict[str, Any] = {"state": state, "value": value, "policy": None, "worst_case": None}
+    if math.isfinite(value):
+        worst = solution.worst_case(state)
+        row["policy"] = solution.policy(state)
+        row["worst_case"] = {
+            "atoms": worst.atoms,
+            "weights": worst.weights,
+            "multiplier": worst.multiplier,
+        }
+    return row
+
+
+def _strict_json(value: Any) -> Any:
     """Return a value that strict JSON can hold, with null for infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {name: _plain(entry) for name, entry in value.items()}
+        return {name: _strict_json(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_strict_json(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

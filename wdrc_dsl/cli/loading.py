@@ -12,6 +12,7 @@ from wdrc_dsl.errors import ModelError, WdrcError
 from wdrc_dsl.language.symbols import TRUTH_ADVICE
 from wdrc_dsl.model import Model
 
+#: Advice for the errors of other libraries, by a phrase in their message.
 _HINTS = {
     "truth value of Relational": TRUTH_ADVICE,
     "loop of ufunc": "Use sympy's functions on expressions, such as sympy.sin for np.sin.",
@@ -29,13 +30,19 @@ def load_model(file: str) -> Model:
         with contextlib.redirect_stdout(sys.stderr):
             names = runpy.run_path(file, run_name="__wdrc_model__")
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
-        where = f"{file}, line {lines[-1]}" if lines else file
-        kind = "" if isinstance(error, WdrcError) else f"{type(error).__name__}: "
-        hint = "".join(f" {advice}" for sign, advice in _HINTS.items() if sign in str(error))
-        raise ModelError(f"{where}: {kind}{error}{hint}") from None
+        raise ModelError(_explain_failure(file, error)) from None
     finally:
         del sys.path[0]
     if not isinstance(names.get("model"), Model):
         raise ModelError(f"{file} must define a variable `model`, made by wd.Model(...).")
     return names["model"]
+
+
+def _explain_failure(file: str, error: Exception) -> str:
+    """Return the message for an error in a model file, with its line there and any advice."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == file]
+    where = f"{file}, line {lines[-1]}" if lines else file
+    kind = "" if isinstance(error, WdrcError) else f"{type(error).__name__}: "
+    hints = [advice for phrase, advice in _HINTS.items() if phrase in str(error)]
+    return " ".join([f"{where}: {kind}{error}", *hints])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,67 +23,93 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"wdrc {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def add_command(
+        name: str, action: Callable[[argparse.Namespace], int], summary: str
+    ) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(command=getattr(commands, name))
+        sub.set_defaults(command=action)
         return sub
 
-    solve = command("solve", "Solve a model, and print its report and a table.")
-    _model_arguments(solve)
-    _route_arguments(solve)
+    solve = add_command("solve", commands.solve, "Solve a model, and print its report and a table.")
+    _add_model_arguments(solve)
+    _add_route_arguments(solve)
     solve.add_argument("--tol", type=float, help="the iteration error allowed")
     solve.add_argument("--max-iterations", type=int, metavar="N", help="the cap on iterations")
-    _assignments(solve, "--at", "NAME=VALUE", "print this state alone, and tighten a bound there")
+    _add_assignments(
+        solve, "--at", "NAME=VALUE", "print this state alone, and tighten a bound there"
+    )
     solve.add_argument("--json", action="store_true", help="print JSON, for machines")
     solve.add_argument("--plot", metavar="FILE", help="draw the value and the policy")
     solve.add_argument("-o", "--output", metavar="FILE", help="save the solution, for wd.load")
 
-    explain = command("explain", "Say which route a solve takes, why, and how large it is.")
-    _model_arguments(explain)
-    _route_arguments(explain)
+    explain = add_command(
+        "explain", commands.explain, "Say which route a solve takes, why, and how large it is."
+    )
+    _add_model_arguments(explain)
+    _add_route_arguments(explain)
 
-    export = command("export", "Write the Bellman step at one state as an .lp, .mps or .nl file.")
-    _model_arguments(export)
-    _assignments(export, "--at", "NAME=VALUE", "the state")
+    export = add_command(
+        "export",
+        commands.export,
+        "Write the Bellman step at one state as an .lp, .mps or .nl file.",
+    )
+    _add_model_arguments(export)
+    _add_assignments(export, "--at", "NAME=VALUE", "the state")
     export.add_argument("-o", "--output", required=True, metavar="FILE")
     export.add_argument(
         "--value", type=float, help="a constant next value, in place of the optimal"
     )
 
-    example = command("example", "Copy a shipped model and its data here, or list the models.")
+    example = add_command(
+        "example", commands.example, "Copy a shipped model and its data here, or list the models."
+    )
     example.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
 
-def _model_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a Python file that defines `model`")
     parser.add_argument("--samples", metavar="FILE", help="samples, in place of the model's own")
-    _assignments(parser, "--set", "NAME=VALUE", "a parameter's value: a number or [1,2]")
-    _assignments(parser, "--grid", "NAME=NODES", "a count, LOW:HIGH:COUNT, or a list")
+    _add_assignments(parser, "--set", "NAME=VALUE", "a parameter's value: a number or [1,2]")
+    _add_assignments(parser, "--grid", "NAME=NODES", "a count, LOW:HIGH:COUNT, or a list")
 
 
-def _route_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_route_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=methods(), default="auto")
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument("--solver", help="a Pyomo solver's name")
     parser.add_argument("--outside", choices=OUTSIDE, default="clip")
 
 
-def _assignments(parser: argparse.ArgumentParser, flag: str, metavar: str, summary: str) -> None:
+def _add_assignments(
+    parser: argparse.ArgumentParser, flag: str, metavar: str, summary: str
+) -> None:
+    """Add a flag that takes NAME=VALUE, and that may be repeated."""
     parser.add_argument(
-        flag, action="append", default=[], type=_assignment, metavar=metavar, help=summary
+        flag, action="append", default=[], type=_read_assignment, metavar=metavar, help=summary
     )
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _read_assignment(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     try:
-        if value.count(":") == 2:
-            low, high, count = value.split(":")
-            return name.strip(), np.linspace(float(low), float(high), int(count))
-        if value.lstrip().startswith("["):
-            return name.strip(), json.loads(value)
-        numbers = [int(v) if v.strip().isdigit() else float(v) for v in value.split(",")]
+        return name.strip(), _read_value(value)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected NAME=NUMBER or a list, not '{text}'") from None
-    return name.strip(), numbers if numbers[1:] else numbers[0]
+
+
+def _read_value(text: str) -> Any:
+    """Return the value of LOW:HIGH:COUNT, a JSON list, numbers between commas, or one number."""
+    if text.count(":") == 2:
+        low, high, count = text.split(":")
+        return np.linspace(float(low), float(high), int(count))
+    if text.lstrip().startswith("["):
+        return json.loads(text)
+    if "," in text:
+        return [_read_number(part) for part in text.split(",")]
+    return _read_number(text)
+
+
+def _read_number(text: str) -> float:
+    """Return plain digits as an integer, since they may be a count, and the rest as a float."""
+    return int(text) if text.strip().isdigit() else float(text)

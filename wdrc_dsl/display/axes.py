@@ -2,44 +2,58 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
 from wdrc_dsl.errors import ModelError
 
-MOST_PANELS = 6
+#: What a plot returns: the axes of its one panel, or an array of axes for several.
+Panels: TypeAlias = Axes | NDArray[np.object_]
+
+_MOST_PANELS = 6  # in a new figure
+_MOST_COLUMNS = 3
 
 
-def panels(count: int, ax: Any) -> list[Any]:
+def panel_limit(ax: Any) -> int:
+    """Return how many panels there is room for, in the given axes or in a new figure."""
+    return _MOST_PANELS if ax is None else int(np.size(ax))
+
+
+def make_panels(count: int, ax: Any) -> list[Axes]:
     """Return the given axes, or a new figure's, as a list of `count`."""
     if ax is not None:
         given = list(np.ravel(ax))
         if len(given) < count:
             raise ModelError(f"this plot needs {count} axes, not {len(given)}. Name one panel.")
         return given[:count]
-    rows, columns = -(-count // 3), 2 if count == 4 else min(count, 3)
-    size = (5.5, 3.8) if count == 1 else (4.2 * columns, 3.4 * rows)
-    figure = plt.figure(figsize=size, layout="constrained")
+    rows = math.ceil(count / _MOST_COLUMNS)
+    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)  # four panels make a square
+    inches = (5.5, 3.8) if count == 1 else (4.2 * columns, 3.4 * rows)
+    figure = plt.figure(figsize=inches, layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def returned(axes: list[Any]) -> Any:
-    """Return one axes as itself, and several as an array."""
-    return axes[0] if len(axes) == 1 else np.array(axes)
+def one_or_array(panels: list[Axes]) -> Panels:
+    """Return one panel as itself, and several as an array."""
+    return panels[0] if len(panels) == 1 else np.array(panels)
 
 
-def text(name: object) -> str:
+def plain_label(name: object) -> str:
     """Return a label that Matplotlib neither typesets nor hides."""
-    plain = str(name).replace("$", r"\$")
-    return f" {plain}" if plain.startswith("_") else plain
+    escaped = str(name).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def finish(ax: Any, across: str, up: str, title: str = "") -> None:
-    """Label an axes, with a legend if anything on it has a label."""
-    ax.set(xlabel=text(across), ylabel=text(up))
+def label_panel(panel: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
+    """Label a panel, with a legend if anything on it has a label."""
+    panel.set(xlabel=plain_label(xlabel), ylabel=plain_label(ylabel))
     if title:
-        ax.set_title(text(title), fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+        panel.set_title(plain_label(title), fontsize="medium")
+    handles, _ = panel.get_legend_handles_labels()
+    if handles:
+        panel.legend(fontsize="small")

@@ -6,68 +6,101 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.display.axes import MOST_PANELS, finish, panels, returned, text
+from wdrc_dsl.display.axes import (
+    Panels,
+    label_panel,
+    make_panels,
+    one_or_array,
+    panel_limit,
+    plain_label,
+)
+
+#: A logarithmic axis whose ends have a smaller ratio than this also has ticks at 2 and 5.
+_NARROW_RATIO = 300
 
 
-def plot_fans(series: Mapping[str, Floats], ax: Any, label: str | None) -> Any:
+def plot_fans(series: Mapping[str, Floats], ax: Any, label: str | None) -> Panels:
     """Draw each series' median over the paths, in bands that hold 50% and 90% of them."""
-    names = list(series)[: MOST_PANELS if ax is None else np.size(ax)]
-    axes = panels(len(names), ax)
-    for name, panel in zip(names, axes, strict=True):
-        paths = series[name]
-        steps, levels = np.arange(paths.shape[1]), np.percentile(paths, [5, 25, 50, 75, 95], axis=0)
-        marker = "o" * (len(steps) == 1)
-        (line,) = panel.plot(steps, levels[2], marker=marker, label=label and text(label))
-        for low, high in (levels[::4], levels[1::2]):
-            panel.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto"))
-        finish(panel, "step", name, "median, 50% and 90% of paths" * (len(paths) > 1))
-    return returned(axes)
+    names = list(series)[: panel_limit(ax)]
+    panels = make_panels(len(names), ax)
+    for name, panel in zip(names, panels, strict=True):
+        _draw_fan(panel, name, series[name], label)
+    return one_or_array(panels)
 
 
-def plot_convergence(residuals: Sequence[float], ax: Any, label: str) -> Any:
+def _draw_fan(panel: Axes, name: str, paths: Floats, label: str | None) -> None:
+    steps = np.arange(paths.shape[1])
+    p5, p25, median, p75, p95 = np.percentile(paths, [5, 25, 50, 75, 95], axis=0)
+    marker = "o" if len(steps) == 1 else ""
+    (line,) = panel.plot(steps, median, marker=marker, label=plain_label(label) if label else None)
+    for low, high in ((p5, p95), (p25, p75)):
+        panel.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto"))
+    title = "median, 50% and 90% of paths" if len(paths) > 1 else ""
+    label_panel(panel, "step", name, title)
+
+
+def plot_convergence(residuals: Sequence[float], ax: Any, label: str) -> Axes:
     """Draw the residual of each iteration."""
-    (panel,) = panels(1, ax)
+    (panel,) = make_panels(1, ax)
     shown = np.where(np.array(residuals) > 0, residuals, np.nan)
-    panel.plot(np.arange(len(shown)) + 1, shown, marker=".", label=text(label))
+    panel.plot(np.arange(len(shown)) + 1, shown, marker=".", label=plain_label(label))
     panel.set_yscale("log" if np.isfinite(shown).any() else "linear")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    finish(panel, "iteration", "largest change of the value")
+    label_panel(panel, "iteration", "largest change of the value")
     return panel
 
 
 def plot_scores(
-    records: Sequence[Mapping[str, Any]], name: str, goal: str, best: float | None, ax: Any
-) -> Any:
+    records: Sequence[Mapping[str, Any]], size_name: str, goal: str, best: float | None, ax: Any
+) -> Panels:
     """Draw reliability and the out-of-sample total by candidate; dots mark the sample average."""
-    axes = panels(2, ax)
-    positive = [record[name] for record in records if record[name] > 0]
-    for panel, column in zip(axes, ("reliability", "out_of_sample"), strict=True):
+    panels = make_panels(2, ax)
+    sizes = [record[size_name] for record in records]
+    ylabels = {"reliability": "reliability", "out_of_sample": f"out-of-sample {goal}"}
+    for panel, (score, ylabel) in zip(panels, ylabels.items(), strict=True):
         for count in dict.fromkeys(record["samples"] for record in records):
-            own = [record for record in records if record["samples"] == count]
-            keys = name, column, f"{column}_low", f"{column}_high"
-            size, middle, low, high = np.array([[record[key] for key in keys] for record in own]).T
-            (line,) = panel.plot(size, middle, marker=".", label=f"{count} samples")
-            panel.fill_between(size, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
-            for level in middle[np.isnan(size)]:
-                panel.axhline(level, color=line.get_color(), linestyle=":")
-        if any(np.isnan(record[name]) for record in records):
+            group = [record for record in records if record["samples"] == count]
+            _draw_score(panel, group, size_name, score, f"{count} samples")
+        if np.isnan(sizes).any():
             panel.plot([], [], ":", color="grey", label="sample average")
         if best is not None:
             panel.axvline(best, color="black", linestyle="--", linewidth=1, label="chosen")
-        if positive and any(record[name] == 0 for record in records):
-            panel.set_xscale(
-                "symlog", linthresh=10 ** np.floor(np.log10(min(positive))), linscale=0.3
-            )
-            panel.set_xlim(left=0)
-        elif positive:
-            panel.set_xscale("log")
-            narrow = max(positive) < 300 * min(positive)
-            panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter(NullFormatter())
-        finish(panel, name, "reliability" if column == "reliability" else f"out-of-sample {goal}")
-    return returned(axes)
+        _scale_size_axis(panel, sizes)
+        label_panel(panel, size_name, ylabel)
+    return one_or_array(panels)
+
+
+def _draw_score(
+    panel: Axes, records: Sequence[Mapping[str, Any]], size_name: str, score: str, label: str
+) -> None:
+    """Draw one score with its confidence band. The sample average, of size NaN, is a level line."""
+
+    def column(name: str) -> Floats:
+        return np.array([record[name] for record in records])
+
+    sizes, means = column(size_name), column(score)
+    (line,) = panel.plot(sizes, means, marker=".", label=label)
+    low, high = column(f"{score}_low"), column(f"{score}_high")
+    panel.fill_between(sizes, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    for level in means[np.isnan(sizes)]:
+        panel.axhline(level, color=line.get_color(), linestyle=":")
+
+
+def _scale_size_axis(panel: Axes, sizes: Sequence[float]) -> None:
+    """Make the horizontal axis logarithmic, with a short linear part if zero is a candidate."""
+    positive = [size for size in sizes if size > 0]
+    if positive and 0 in sizes:
+        first_decade = 10 ** np.floor(np.log10(min(positive)))
+        panel.set_xscale("symlog", linthresh=first_decade, linscale=0.3)
+        panel.set_xlim(left=0)
+    elif positive:
+        panel.set_xscale("log")
+        narrow = max(positive) < _NARROW_RATIO * min(positive)
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter(NullFormatter())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from wdrc_dsl.arrays import Floats
@@ -11,13 +11,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def entries_of(series: Mapping[str, Floats], axes: int) -> Iterator[tuple[str, Floats]]:
-    """Yield arrays of so many axes by name, splitting each vector into its entries."""
+def entries_of(series: Mapping[str, Floats], ndim: int) -> Iterator[tuple[str, Floats]]:
+    """Yield arrays of `ndim` axes by name. One with a further axis is split into its entries."""
     for name, values in series.items():
-        if values.ndim == axes:
+        if values.ndim == ndim:
             yield name, values
         else:
-            yield from ((f"{name}[{i}]", values[..., i]) for i in range(values.shape[-1]))
+            for entry in range(values.shape[-1]):
+                yield f"{name}[{entry}]", values[..., entry]
 
 
 def frame(
@@ -25,15 +26,25 @@ def frame(
     named: Sequence[tuple[str, Any]] = (),
     after: Mapping[str, Any] | None = None,
 ) -> DataFrame:
-    """Return a table. A column of ours yields to a user's namesake, and gains an underscore."""
+    """Return a table of the columns that the user `named`, between the library's own.
+
+    If the user has taken the name of one of the library's columns, that one gains an underscore.
+    """
     import pandas
 
-    theirs = dict(named)
+    user_columns = dict(named)
+    return pandas.DataFrame(
+        {**_renamed(before, user_columns), **user_columns, **_renamed(after, user_columns)}
+    )
 
-    def ours(columns: Mapping[str, Any] | None) -> Iterator[tuple[str, Any]]:
-        for name, values in (columns or {}).items():
-            while name in theirs:
-                name += "_"
-            yield name, values
 
-    return pandas.DataFrame(dict([*ours(before), *named, *ours(after)]))
+def _renamed(columns: Mapping[str, Any] | None, taken: Container[str]) -> dict[str, Any]:
+    """Return the columns under names that are not taken."""
+    if columns is None:
+        return {}
+    renamed = {}
+    for name, values in columns.items():
+        while name in taken:
+            name += "_"
+        renamed[name] = values
+    return renamed

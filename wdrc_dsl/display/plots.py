@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from wdrc_dsl.display.axes import MOST_PANELS
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.display.axes import Panels, panel_limit
 from wdrc_dsl.display.curves import plot_convergence
-from wdrc_dsl.display.summary import middle
-from wdrc_dsl.display.surfaces import plot_surfaces
+from wdrc_dsl.display.summary import central_point
+from wdrc_dsl.display.surfaces import VALUE, Quantity, plot_surfaces
 from wdrc_dsl.display.transport import plot_worst_case
 from wdrc_dsl.errors import DataError, ModelError
-from wdrc_dsl.language.problem import by_name
+from wdrc_dsl.language.problem import by_name, flatten
 from wdrc_dsl.language.states import key_name, read_state
 from wdrc_dsl.routes.answer import Answer
 from wdrc_dsl.routes.report import Report
@@ -21,28 +20,57 @@ from wdrc_dsl.routes.report import Report
 
 def plot_solution(
     answer: Answer, report: Report, stage: int, what: Any, at: Any, ax: Any, label: str | None
-) -> Any:
+) -> Panels:
     """Draw what `Solution.plot` describes."""
     problem = answer.problem
-    if not isinstance(at, Mapping | None):
-        raise DataError(f"at takes states by name, not {at!r}.")
-    given = {key_name(key): value for key, value in (at or {}).items()}
-    blocks = problem.states + problem.chains
-    point = read_state(problem, {**by_name(blocks, middle(answer)), **given}, answer.box)
-    entries: list[int | None] = [] if stage == answer.stage_count else list(range(len(problem.u)))
-    choices: dict[str, list[int | None]] = {"value": [None], "policy": entries}
-    choices |= {str(problem.u[entry or 0]): [entry] for entry in entries}
-    for control in problem.controls if entries else ():
-        choices[control.name] = [problem.u.index(symbol) for symbol in control.symbols]
-    name = key_name(what) if what is not None else "" if problem.coordinates else "worst_case"
-    if name == "worst_case" and name not in choices:
+    point, held = _read_held_states(answer, at)
+    choices = _quantities_by_name(answer, stage)
+    if what is not None:
+        name = key_name(what)
+    elif problem.coordinates:
+        name = ""
+    else:
+        name = "worst_case"  # there is no state to plot against
+    if name in choices:
+        quantities = choices[name]
+    elif name == "worst_case":
         return plot_worst_case(answer, stage, point, ax, label)
-    if name == "convergence" and name not in choices:
+    elif name == "convergence":
         return plot_convergence(report.residuals, ax, label or report.method.replace("_", " "))
-    wanted = choices.get(name) if name else [None, *entries]
-    if not wanted:
-        known = ", ".join(["value", "policy", "worst_case", "convergence"])
-        raise ModelError(f"cannot plot '{name}'. Choose a control's name, or one of: {known}.")
-    held = [problem.coordinates.index(s) for b in blocks if b.name in given for s in b.symbols]
-    wanted = wanted[: MOST_PANELS if ax is None else np.size(ax)]
-    return plot_surfaces(answer, stage, wanted, {c: point[c] for c in held}, ax, label)
+    else:
+        quantities = []
+    if not quantities:
+        raise ModelError(
+            f"cannot plot '{name}'. Choose a control's name, or one of: "
+            "value, policy, worst_case, convergence."
+        )
+    return plot_surfaces(answer, stage, quantities[: panel_limit(ax)], held, ax, label)
+
+
+def _read_held_states(answer: Answer, at: Any) -> tuple[Floats, dict[int, float]]:
+    """Return the point that `at` names, mid-domain otherwise, and the given values by column."""
+    if at is None:
+        at = {}
+    if not isinstance(at, Mapping):
+        raise DataError(f"at takes states by name, not {at!r}.")
+    problem = answer.problem
+    given = {key_name(key): value for key, value in at.items()}
+    blocks = problem.states + problem.chains
+    point = read_state(problem, {**by_name(blocks, central_point(answer)), **given}, answer.box)
+    symbols = flatten(block for block in blocks if block.name in given)
+    columns = [problem.coordinates.index(symbol) for symbol in symbols]
+    return point, {column: point[column] for column in columns}
+
+
+def _quantities_by_name(answer: Answer, stage: int) -> dict[str, list[Quantity]]:
+    """Return the quantities that each name stands for. The empty name stands for all of them."""
+    problem = answer.problem
+    if stage == answer.stage_count:  # the horizon has a value, but no controls
+        return {"": [VALUE], "value": [VALUE]}
+    entries: list[Quantity] = list(range(len(problem.u)))
+    choices = {"": [VALUE, *entries], "value": [VALUE], "policy": entries}
+    for entry, symbol in enumerate(problem.u):
+        choices[str(symbol)] = [entry]
+    for control in problem.controls:
+        choices[control.name] = [problem.u.index(symbol) for symbol in control.symbols]
+    return choices

@@ -9,6 +9,9 @@ from wdrc_dsl.language.problem import by_name, integer_mask
 from wdrc_dsl.routes.answer import Answer
 from wdrc_dsl.tables import Row
 
+#: A value below this share of the largest in its table is rounding error, and is shown as zero.
+_ROUNDING = 1e-15
+
 
 def view_axes(answer: Answer) -> list[Floats]:
     """Return the values at which to show each coordinate, the Markov states included."""
@@ -17,13 +20,16 @@ def view_axes(answer: Answer) -> list[Floats]:
 
 def sample_points(answer: Answer, count: int = 5) -> Floats:
     """Return up to `count` nodes along the diagonal of the domain."""
-    axes, shares = view_axes(answer), np.linspace(0, 1, count)
+    axes = view_axes(answer)
+    if not axes:
+        return np.zeros((1, 0))
+    shares = np.linspace(0, 1, count)
     columns = [nodes[np.rint(shares * (len(nodes) - 1)).astype(int)] for nodes in axes]
-    rows = dict.fromkeys(zip(*columns, strict=True)) or [()]
-    return np.array(list(rows), dtype=float)
+    distinct_rows = dict.fromkeys(zip(*columns, strict=True))
+    return np.array(list(distinct_rows), dtype=float)
 
 
-def middle(answer: Answer) -> Floats:
+def central_point(answer: Answer) -> Floats:
     """Return the state in the middle of the domain, with each Markov state at its first value."""
     centre = np.array([(nodes[0] + nodes[-1]) / 2 for nodes in answer.display_axes()])
     centre = np.where(integer_mask(answer.problem.states), np.floor(centre), centre)
@@ -33,11 +39,12 @@ def middle(answer: Answer) -> Floats:
 def policy_table(answer: Answer, stage: int, points: Floats | None = None) -> tuple[Row, list[Row]]:
     """Return the header and rows of states, values and controls."""
     problem = answer.problem
-    points = sample_points(answer) if points is None else points
-    columns = [*by_name(problem.states + problem.chains, points).items()]
-    worth = answer.values(points, stage)
-    columns.append(("value", np.where(abs(worth) < 1e-15 * largest(worth), 0.0, worth)))
+    if points is None:
+        points = sample_points(answer)
+    values = answer.values(points, stage)
+    values = np.where(abs(values) < _ROUNDING * largest(values), 0.0, values)
+    columns = [*by_name(problem.states + problem.chains, points).items(), ("value", values)]
     if stage != answer.stage_count:
-        columns += by_name(problem.controls, answer.controls(points, stage)).items()
-    names, values = zip(*columns, strict=True)
-    return names, list(zip(*values, strict=True))
+        columns.extend(by_name(problem.controls, answer.controls(points, stage)).items())
+    header, cells = zip(*columns, strict=True)
+    return header, list(zip(*cells, strict=True))

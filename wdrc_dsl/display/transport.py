@@ -5,48 +5,85 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.display.axes import finish, panels, text
+from wdrc_dsl.display.axes import (
+    label_panel,
+    make_panels,
+    plain_label,
+)
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.answer import Answer
 
+#: A weight up to this is rounding error, and gets neither a dot nor an arrow.
+_NEGLIGIBLE_WEIGHT = 1e-12
+_MOST_STATES_IN_TITLE = 3
+_SAMPLE_GREY = "0.8"
 
-def plot_worst_case(answer: Answer, stage: int, point: Floats, ax: Any, label: str | None) -> Any:
+
+def plot_worst_case(answer: Answer, stage: int, point: Floats, ax: Any, label: str | None) -> Axes:
     """Draw the distributions at a state; beyond two disturbances, the two that moved most."""
     problem = answer.problem
-    noise = problem.noise_at(answer.time(stage), point)
     if not problem.w:
         raise ModelError(f"'{problem.name}' has no disturbance, so it has no worst case.")
+    noise = problem.noise_at(answer.time(stage), point)
     worst = answer.worst_case(point[None], answer.feasible_controls(point[None], stage), stage)
-    atoms, weights, count = worst.atoms[0], worst.weights[0], len(noise.weights)
-    # Atom i came from sample i, and a last one from the sample that lost mass.
-    split = [(noise.weights - weights[:count]).argmax()] * (len(weights) - count)
-    sources = noise.samples[[*range(count), *split]]
-    moved = (weights > 1e-12) & (atoms != sources).any(axis=1)
-    shown = np.sort(np.argsort(-(weights @ abs(atoms - sources)), kind="stable")[:2])
-    (panel,) = panels(1, ax)
-    caption = text(label or "worst case")
-    if len(shown) == 1:
-        places, groups = np.unique(atoms[:, 0], return_inverse=True)
-        heights = np.bincount(groups, weights)
-        nominal, adverse = (noise.samples[:, 0], noise.weights), (places, heights)
-        panel.vlines(nominal[0], 0, nominal[1], color="0.8", linewidth=5, label="samples")
-        (dots,) = panel.plot(
-            *(a[heights > 1e-12] for a in adverse), "o", markersize=5, label=caption
-        )
-        panel.vlines(places, 0, heights, color=dots.get_color(), linewidth=1)
-        starts, ends = (np.column_stack([p[:, 0], weights / 2]) for p in (sources, atoms))
-        panel.set_ylim(0, 1.35 * max(heights.max(), noise.weights.max()))
+    atoms, weights = worst.atoms[0], worst.weights[0]
+    origins = _origins(noise, weights)
+    (panel,) = make_panels(1, ax)
+    caption = plain_label(label or "worst case")
+    if len(problem.w) == 1:
+        _draw_stems(panel, noise, atoms[:, 0], weights, caption)
+        # An arrow runs at half the height of the mass that it moves.
+        starts = np.column_stack([origins, weights / 2])
+        ends = np.column_stack([atoms, weights / 2])
+        xlabel, ylabel = problem.w[0], "probability"
     else:
-        starts, ends = sources[:, shown], atoms[:, shown]
-        panel.scatter(*starts[:count].T, 90 * count * noise.weights, color="0.8", label="samples")
-        panel.scatter(*ends.T, 30 * count * weights, label=caption)
+        movement = weights @ abs(atoms - origins)
+        shown = np.sort(np.argsort(-movement, kind="stable")[:2])
+        starts, ends = origins[:, shown], atoms[:, shown]
+        _draw_discs(panel, noise.samples[:, shown], noise.weights, ends, weights, caption)
+        xlabel, ylabel = (problem.w[column] for column in shown)
+    moved = (weights > _NEGLIGIBLE_WEIGHT) & (atoms != origins).any(axis=1)
     for start, end in zip(starts[moved], ends[moved], strict=True):
         arrow = {"arrowstyle": "->", "color": "C3", "shrinkA": 0, "shrinkB": 1}
         panel.annotate("", end, start, arrowprops=arrow)
-    names = [*(problem.w[column] for column in shown), "probability"]
-    title = describe(problem.coordinates, point) if 0 < len(point) <= 3 else ""
-    finish(panel, names[0], names[1], title)
+    title = describe(problem.coordinates, point) if 0 < len(point) <= _MOST_STATES_IN_TITLE else ""
+    label_panel(panel, xlabel, ylabel, title)
     return panel
+
+
+def _origins(noise: Noise, weights: Floats) -> Floats:
+    """Return the sample that each atom came from.
+
+    Atom i came from sample i, and a further atom from the sample that lost the most mass.
+    """
+    count = len(noise.weights)
+    sources = np.arange(len(weights))
+    sources[count:] = (noise.weights - weights[:count]).argmax()
+    return noise.samples[sources]
+
+
+def _draw_stems(panel: Axes, noise: Noise, atoms: Floats, weights: Floats, caption: str) -> None:
+    """Draw the samples and the atoms of one disturbance as stems as high as their weights."""
+    places, groups = np.unique(atoms, return_inverse=True)
+    heights = np.bincount(groups, weights)
+    samples = noise.samples[:, 0]
+    panel.vlines(samples, 0, noise.weights, color=_SAMPLE_GREY, linewidth=5, label="samples")
+    visible = heights > _NEGLIGIBLE_WEIGHT
+    (dots,) = panel.plot(places[visible], heights[visible], "o", markersize=5, label=caption)
+    panel.vlines(places, 0, heights, color=dots.get_color(), linewidth=1)
+    panel.set_ylim(0, 1.35 * max(heights.max(), noise.weights.max()))  # leaves room for the legend
+
+
+def _draw_discs(
+    panel: Axes, samples: Floats, nominal: Floats, atoms: Floats, weights: Floats, caption: str
+) -> None:
+    """Draw the samples and the atoms in a plane, as discs whose areas follow their weights."""
+    count = len(samples)
+    sample_areas, atom_areas = 90 * count * nominal, 30 * count * weights
+    panel.scatter(samples[:, 0], samples[:, 1], sample_areas, color=_SAMPLE_GREY, label="samples")
+    panel.scatter(atoms[:, 0], atoms[:, 1], atom_areas, label=caption)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ from wdrc_dsl.tables import Row, Tabular
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from wdrc_dsl.display.axes import Panels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,15 +35,18 @@ class Study(Tabular):
 
     def to_frame(self) -> DataFrame:
         """Return the table, with 95% confidence intervals. The sample average has a NaN size."""
-        return frame(before={name: [r[name] for r in self._records] for name in self._records[0]})
+        names = self._records[0].keys()
+        return frame(before={name: [record[name] for record in self._records] for name in names})
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Panels:
         """Draw reliability and the out-of-sample total on two axes, and return them."""
         from wdrc_dsl.display.curves import plot_scores
 
-        return plot_scores(
-            self._records, self._size_name, self._goal, getattr(self, "best", None), ax
-        )
+        return plot_scores(self._records, self._size_name, self._goal, self._chosen_size(), ax)
+
+    def _chosen_size(self) -> float | None:
+        """Return the size that a plot marks. Only a calibration has one."""
+        return None
 
     def _title(self) -> str:
         return self._heading
@@ -49,16 +55,19 @@ class Study(Tabular):
         return "samples", self._size_name, "value", f"out-of-sample {self._goal}", "reliability"
 
     def _rows(self) -> list[Row]:
-        return [
-            (
-                r["samples"],
-                "sample average" if (size := r[self._size_name]) != size else f"{size:.3g}",
-                f"{r['value']:.5g}",
-                f"{r['out_of_sample']:.5g} +- {r['out_of_sample_high'] - r['out_of_sample']:.2g}",
-                "{reliability:.2f} ({reliability_low:.2f} to {reliability_high:.2f})".format(**r),
-            )
-            for r in self._records
-        ]
+        return [self._row(record) for record in self._records]
+
+    def _row(self, record: dict[str, Any]) -> Row:
+        size, total = record[self._size_name], record["out_of_sample"]
+        margin = record["out_of_sample_high"] - total
+        low, high = record["reliability_low"], record["reliability_high"]
+        return (
+            record["samples"],
+            "sample average" if math.isnan(size) else f"{size:.3g}",
+            f"{record['value']:.5g}",
+            f"{total:.5g} +- {margin:.2g}",
+            f"{record['reliability']:.2f} ({low:.2f} to {high:.2f})",
+        )
 
     def _notes(self) -> tuple[str, ...]:
         return self._remarks
@@ -78,3 +87,6 @@ class Calibration(Study):
 
     model: Model
     best: float
+
+    def _chosen_size(self) -> float:
+        return self.best

@@ -14,6 +14,10 @@ from wdrc_dsl.studies.calibration import default_sizes
 from wdrc_dsl.studies.results import Study
 from wdrc_dsl.studies.trials import Experiment, Trial
 
+#: By default the truth is represented by so many quantiles of one disturbance, or else points.
+_TEST_QUANTILES = 256
+_TEST_POINTS = 4096
+
 
 def study(
     model: Model,
@@ -54,28 +58,43 @@ def study(
     seed, jobs, progress
         For the data, for joblib, and as for `Model.solve`, whose other options pass through.
     """
-    experiment, random = Experiment(model, at, options), np.random.default_rng(seed)
-    problem, name = experiment.problem, experiment.ambiguity._size_name
-    counts = np.ravel(len(problem.noise.rows) if sizes is None else sizes).tolist()
-    if not [positive_integer(count, "each sample size") for count in counts]:
-        raise ModelError("give at least one sample size.")
+    experiment = Experiment(model, at, options)
+    random = np.random.default_rng(seed)
+    problem, size_name = experiment.problem, experiment.ambiguity._size_name
+    counts = _sample_counts(len(problem.noise.rows) if sizes is None else sizes)
     if test_size is None:
-        test_size = 256 if len(problem.w) == 1 and hasattr(truth, "ppf") else 4096
-    source, repeats = Source(problem, truth), range(positive_integer(datasets, "datasets"))
-    test = experiment.testing(source.stand_in(positive_integer(test_size, "test_size"), random))
-    trials = [Trial(source.draw(count, random), None, test) for count in counts for _ in repeats]
-    chosen = default_sizes(experiment, counts[0]) if candidates is None else candidates
-    tried = [None, *experiment.sizes(chosen)]
-    scores = experiment.score(trials, tried, jobs, progress)
-    records = [
-        {
-            "samples": count,
-            name: np.nan if size is None else size,
-            **scores.summary(slice(group * datasets, (group + 1) * datasets), column),
-        }
-        for group, count in enumerate(counts)
-        for column, size in enumerate(tried)
+        has_quantiles = len(problem.w) == 1 and hasattr(truth, "ppf")
+        test_size = _TEST_QUANTILES if has_quantiles else _TEST_POINTS
+    source = Source(problem, truth)
+    datasets = positive_integer(datasets, "datasets")
+    test_rows = source.representative_rows(positive_integer(test_size, "test_size"), random)
+    test = experiment.test_problem(test_rows)
+    trials = [
+        Trial(source.draw(count, random), None, test) for count in counts for _ in range(datasets)
     ]
-    heading = f"Study of '{problem.name}' over {datasets} data sets, with 95% intervals"
-    goal = "cost" if problem.sign > 0 else "reward"
-    return Study(heading, name, goal, tuple(records), scores.warnings, scores.failures)
+    if candidates is None:
+        candidates = default_sizes(experiment, counts[0])
+    set_sizes = [None, *experiment.checked_sizes(candidates)]  # None is the sample average
+    scores = experiment.score(trials, set_sizes, jobs, progress)
+    records = []
+    for group, count in enumerate(counts):
+        own_trials = slice(group * datasets, (group + 1) * datasets)
+        for column, size in enumerate(set_sizes):
+            key = {"samples": count, size_name: np.nan if size is None else size}
+            records.append(key | scores.summary(own_trials, column))
+    return Study(
+        _heading=f"Study of '{problem.name}' over {datasets} data sets, with 95% intervals",
+        _size_name=size_name,
+        _goal=experiment.goal,
+        _records=tuple(records),
+        _remarks=scores.warnings,
+        failures=scores.failures,
+    )
+
+
+def _sample_counts(given: Any) -> list[int]:
+    """Return one sample size or several as a checked list."""
+    counts = [positive_integer(count, "each sample size") for count in np.ravel(given).tolist()]
+    if not counts:
+        raise ModelError("give at least one sample size.")
+    return counts

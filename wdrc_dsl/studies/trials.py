@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError, SolveError, WdrcError, warn
@@ -25,8 +24,10 @@ from wdrc_dsl.routes.answer import ValueAtStage
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.route import Result
 from wdrc_dsl.routes.run import run
+from wdrc_dsl.studies.scores import Scores
 
-_CONFIDENCE_Z = 1.959964  # 95%
+#: A promise still counts as kept if it is missed by this share of its size, which is rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,40 +40,14 @@ class Trial:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
-    """Arrays by trial and candidate, NaN where a solve failed. `kept` is 1 if a promise held."""
+class _Outcome:
+    """One trial's row of each array of `Scores`, with the messages of its solves."""
 
     promised: Floats
     achieved: Floats
     kept: Floats
-    failures: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    def summary(self, trials: slice, column: int) -> dict[str, Any]:
-        """Return one candidate's means over some trials, with 95% confidence intervals."""
-        good = ~np.isnan(self.kept[trials, column])
-        promised, achieved, kept = (
-            array[trials, column][good] for array in (self.promised, self.achieved, self.kept)
-        )
-        count, z = np.float64(good.sum()), _CONFIDENCE_Z
-        with np.errstate(all="ignore"):
-            share, mean = kept.sum() / count, achieved.sum() / count
-            centre = (share + z**2 / (2 * count)) / (1 + z**2 / count)  # Wilson's interval
-            half = (
-                z * np.sqrt(share * (1 - share) / count + (z / count / 2) ** 2) / (1 + z**2 / count)
-            )
-            error = np.sqrt(((achieved - mean) ** 2).sum() / (count - 1) / count)
-            margin = scipy.special.stdtrit(count - 1, 0.975) * error
-            return {
-                "value": promised.sum() / count,
-                "out_of_sample": mean,
-                "out_of_sample_low": mean - margin,
-                "out_of_sample_high": mean + margin,
-                "reliability": share,
-                "reliability_low": max(centre - half, 0.0),
-                "reliability_high": min(centre + half, 1.0),
-                "failures": int((~good).sum()),
-            }
+    failures: list[str]
+    warnings: list[str]
 
 
 class Experiment:
@@ -88,31 +63,35 @@ class Experiment:
                 "Give it one, such as wd.WassersteinBall(samples, radius=0, p=1)."
             )
         self.ambiguity: AmbiguitySet = self.problem.ambiguity
-        self.point = read_state(self.problem, {} if at is None else at)
+        if at is None:
+            at = {}
+        self.point = read_state(self.problem, at)
         self.options: Options = replace(model._options(options), at=self.point, progress=False)
         # A mistake that would spoil every trial is better raised here.
         answer = self.solve(Empirical(self.problem.noise.rows)).answer
-        read_state(self.problem, {} if at is None else at, answer.box)
+        read_state(self.problem, at, answer.box)
 
-    def sizes(self, candidates: Any) -> list[float]:
+    @property
+    def goal(self) -> str:
+        """The word for the objective: "cost" or "reward"."""
+        return "cost" if self.problem.sign > 0 else "reward"
+
+    def checked_sizes(self, candidates: Any) -> list[float]:
         """Return candidate radii, penalties or levels, checked and sorted."""
-        sizes = sorted(
-            {self.ambiguity._checked_size(size) for size in np.ravel(candidates).tolist()}
-        )
+        sizes = {self.ambiguity._checked_size(size) for size in np.ravel(candidates).tolist()}
         if not sizes:
             raise ModelError("give at least one candidate.")
-        return sizes
+        return sorted(sizes)
 
-    def testing(self, samples: Floats, weights: Floats | None = None) -> Problem:
+    def test_problem(self, samples: Floats, weights: Floats | None = None) -> Problem:
         """Return the problem whose disturbance follows these samples."""
         return self.model.with_ambiguity(Empirical(samples, weights))._problem
 
-    def solve(self, ambiguity: AmbiguitySet, near: Result | None = None) -> Result:
-        """Solve the model with another set, starting from a nearby result."""
-        initial = near and ValueAtStage(near.answer, 0)
-        return run(
-            self.model.with_ambiguity(ambiguity)._problem, replace(self.options, initial=initial)
-        )
+    def solve(self, ambiguity: AmbiguitySet, warm_start: Result | None = None) -> Result:
+        """Solve the model with another set, starting from an earlier result if one is given."""
+        initial = None if warm_start is None else ValueAtStage(warm_start.answer, 0)
+        problem = self.model.with_ambiguity(ambiguity)._problem
+        return run(problem, replace(self.options, initial=initial))
 
     def score(
         self,
@@ -124,40 +103,22 @@ class Experiment:
         """Run all trials. A size of None stands for the sample average."""
         from joblib import Parallel, delayed
 
-        tasks = (delayed(self._score_one)(trial, sizes) for trial in trials)
-        results = []
+        tasks = (delayed(self._run_trial)(trial, sizes) for trial in trials)
+        outcomes = []
         with Progress(self.problem.name, progress) as bar:
-            for result in Parallel(jobs, return_as="generator")(tasks):
-                results.append(result)
-                bar.advance(len(results) / len(trials))
-        table = np.array([numbers for numbers, *_ in results])
-        failures = [
-            f"trial {i}, {text}" for i, (_, found, _) in enumerate(results) for text in found
-        ]
-        if np.isnan(table).all():
-            raise SolveError(f"every solve failed. The first: {failures[0]}")
-        warned = Counter(text for *_, texts in results for text in texts)
-        notes = [
-            f"{len(failures)} solves failed and are left out. The first: {text}"
-            for text in failures[:1]
-        ]
-        notes += [
-            f"The solves gave {warned.total()} warning(s), such as: {text}"
-            for text, _ in warned.most_common(1)
-        ]
-        for note in notes:
-            warn(note)
-        return Scores(table[..., 0], table[..., 1], table[..., 2], tuple(failures), tuple(notes))
+            for outcome in Parallel(jobs, return_as="generator")(tasks):
+                outcomes.append(outcome)
+                bar.advance(len(outcomes) / len(trials))
+        return _gather(outcomes)
 
-    def _score_one(
-        self, trial: Trial, sizes: Sequence[float | None]
-    ) -> tuple[Floats, list[str], list[str]]:
-        numbers, failures, warnings = np.full((len(sizes), 3), np.nan), [], list[str]()
-        trained, point = None, self.point[None]
-        for row, size in enumerate(sizes):
-            ambiguity: AmbiguitySet = Empirical(trial.samples, trial.weights)
-            if size is not None:
-                ambiguity = self.ambiguity._with(trial.samples, trial.weights, size)
+    def _run_trial(self, trial: Trial, sizes: Sequence[float | None]) -> _Outcome:
+        """Train and test a policy for each size. Each solve starts from the one before."""
+        promised, achieved, kept = np.full((3, len(sizes)), np.nan)
+        failures: list[str] = []
+        warnings: list[str] = []
+        trained = None
+        for column, size in enumerate(sizes):
+            ambiguity = self._training_set(trial, size)
             try:
                 trained = self.solve(ambiguity, trained)
                 tested = run(trial.test, self.options, trained.answer)
@@ -168,8 +129,48 @@ class Experiment:
                 failures.append(f"{name}: {error}")
                 continue
             warnings += trained.warnings
-            promised, achieved = (float(r.answer.values(point, 0)[0]) for r in (trained, tested))
-            slack = trained.report.error_bound + tested.report.error_bound + 1e-12 * abs(promised)
-            sign = self.problem.sign
-            numbers[row] = promised, achieved, sign * achieved <= sign * promised + slack
-        return numbers, failures, warnings
+            promised[column], achieved[column], kept[column] = self._compare(trained, tested)
+        return _Outcome(promised, achieved, kept, failures, warnings)
+
+    def _training_set(self, trial: Trial, size: float | None) -> AmbiguitySet:
+        if size is None:
+            return Empirical(trial.samples, trial.weights)
+        return self.ambiguity._with(trial.samples, trial.weights, size)
+
+    def _compare(self, trained: Result, tested: Result) -> tuple[float, float, bool]:
+        """Return the promised value, the achieved one, and whether the promise was kept.
+
+        A shortfall within the errors of the two solves does not break the promise.
+        """
+        promised = float(trained.answer.values(self.point[None], 0)[0])
+        achieved = float(tested.answer.values(self.point[None], 0)[0])
+        slack = trained.report.error_bound + tested.report.error_bound + _ROUNDING * abs(promised)
+        sign = self.problem.sign
+        return promised, achieved, sign * achieved <= sign * promised + slack
+
+
+def _gather(outcomes: Sequence[_Outcome]) -> Scores:
+    """Return the scores of all trials, and warn once of their failures and of their warnings."""
+    failures: list[str] = []
+    warnings: Counter[str] = Counter()
+    for index, outcome in enumerate(outcomes):
+        failures.extend(f"trial {index}, {failure}" for failure in outcome.failures)
+        warnings.update(outcome.warnings)
+    kept = np.array([outcome.kept for outcome in outcomes])
+    if np.isnan(kept).all():
+        raise SolveError(f"every solve failed. The first: {failures[0]}")
+    notes = []
+    if failures:
+        notes.append(f"{len(failures)} solves failed and are left out. The first: {failures[0]}")
+    if warnings:
+        commonest, _ = warnings.most_common(1)[0]
+        notes.append(f"The solves gave {warnings.total()} warning(s), such as: {commonest}")
+    for note in notes:
+        warn(note)
+    return Scores(
+        promised=np.array([outcome.promised for outcome in outcomes]),
+        achieved=np.array([outcome.achieved for outcome in outcomes]),
+        kept=kept,
+        failures=tuple(failures),
+        warnings=tuple(notes),
+    )
