@@ -13,7 +13,7 @@ from support import INVESTMENT, ROOT, WEALTH, cost_matrix, shipped, simple, tran
 
 import wdrc_dsl as wd
 from wdrc_dsl.cli import main
-from wdrc_dsl.routes.grid.pyomo.numeric import Numeric
+from wdrc_dsl.routes.grid.pyomo.numeric import NumericModel
 
 SAMPLES = [-0.1, 0.02, 0.1]
 
@@ -161,17 +161,18 @@ def test_translation_and_its_derivatives(control, tmp_path):
     model, *symbols = simple(cost=twisted, ambiguity=wd.Empirical([0.1]))
     program = model.to_pyomo({"x": 0.4})
     program.write(str(tmp_path / "step.nl"))
-    numeric = Numeric(program)
-    numeric.refresh()
+    numeric = NumericModel(program)
+    numeric.read_parameters()
     along = np.array([variable is program.u for variable in numeric.variables], dtype=float)
     exact = twisted(*symbols).subs(dict(zip(symbols, (0.4, control, 0.1), strict=True)))
-    assert numeric.values(control * along).sum() == pytest.approx(float(exact))
 
     def total(step):
-        return numeric.values((control + step) * along).sum()
+        objective, residuals = numeric.values((control + step) * along)
+        return objective + residuals.sum()
 
-    gradient, jacobian = numeric.slopes(control * along)
-    slope = gradient @ along + jacobian @ along[numeric.jacobian_places[1]]
+    assert total(0) == pytest.approx(float(exact))
+    gradient, jacobian = numeric.first_derivatives(control * along)
+    slope = gradient @ along + jacobian @ along[numeric.jacobian_structure[1]]
     curvature = numeric.hessian(control * along, np.ones(len(numeric.constraints)), 1).sum()
     assert slope == pytest.approx((total(1e-5) - total(-1e-5)) / 2e-5, rel=1e-7)
     assert curvature == pytest.approx((total(1e-4) - 2 * total(0) + total(-1e-4)) / 1e-8, rel=1e-4)

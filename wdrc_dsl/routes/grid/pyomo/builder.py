@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 
 from wdrc_dsl.language.problem import Block
-from wdrc_dsl.routes.grid.pyomo.translate import at_most, degree, equal
+from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, Sense, at_most, degree, equal
+
+_Component = TypeVar("_Component")
 
 
 def unit_for(size: float) -> float:
@@ -18,72 +24,92 @@ def unit_for(size: float) -> float:
 
     HiGHS regularises a quadratic program, which visibly biases variables in the hundreds.
     """
-    return 10 ** math.floor(math.log10(size)) if size >= 10 else 1
+    if size >= 10:
+        return 10 ** math.floor(math.log10(size))
+    return 1
+
+
+class Definition(NamedTuple):
+    """A row that holds an auxiliary variable above or below an expression, as `sense` says."""
+
+    variable: VarData
+    row: ConstraintData
+    sense: Sense
 
 
 class Builder:
     """A model under construction.
 
-    `definitions` lists (variable, row, sense): the row holds the auxiliary variable above (1) or
-    below (-1) an expression. That lets a start for the controls be completed to a feasible one.
+    With its `definitions`, a start for the controls can be completed to a feasible point.
     """
 
     def __init__(self, name: str) -> None:
         self.model = pyo.ConcreteModel(name=name)
-        self.definitions: list[tuple[Any, Any, int]] = []
-        self._auxiliary: Any = None
-        self._auxiliary_rows: Any = None
+        self.definitions: list[Definition] = []
 
-    def add(self, name: str, component: Any) -> Any:
+    def add(self, name: str, component: _Component) -> _Component:
         """Add a component. A name that is taken, or that Pyomo uses, gains an underscore."""
         while hasattr(self.model, name):
             name += "_"
         self.model.add_component(name, component)
         return component
 
-    def parameter(self, name: str, *indices: Iterable[Any], doc: str | None = None) -> Any:
+    def add_parameter(
+        self, name: str, *indices: Iterable[object], doc: str | None = None
+    ) -> pyo.Param:
         """Add a mutable Param of zeros."""
-        sets = map(list, indices)
-        return self.add(
-            name, pyo.Param(*sets, initialize=0.0, mutable=True, within=pyo.Any, doc=doc)
-        )
+        sets = [list(index) for index in indices]
+        parameter = pyo.Param(*sets, initialize=0.0, mutable=True, within=pyo.Any, doc=doc)
+        return self.add(name, parameter)
 
-    def block(self, block: Block, variable: bool) -> list[Any]:
-        """Add a user's name as a Var or a Param, and return its entries."""
-        sets = [range(length) for length in block.shape]
-        if variable:
-            domain = pyo.Integers if block.symbols[0].is_integer else pyo.Reals
-            component = self.add(block.name, pyo.Var(*sets, domain=domain))
+    def add_parameter_block(self, block: Block) -> list[ParamData]:
+        """Add one of the user's names as a Param, and return its entries."""
+        return _entries(self.add_parameter(block.name, *map(range, block.shape)), block)
+
+    def add_variable_block(self, block: Block) -> list[VarData]:
+        """Add one of the user's names as a Var, and return its entries."""
+        domain = pyo.Integers if block.symbols[0].is_integer else pyo.Reals
+        variable = pyo.Var(*map(range, block.shape), domain=domain)
+        return _entries(self.add(block.name, variable), block)
+
+    def add_bound(
+        self, rows: pyo.ConstraintList, variable: VarData, expression: Expression, sense: Sense
+    ) -> ConstraintData:
+        """Add to `rows` that the variable lies above or below an expression."""
+        if sense == ABOVE:
+            row = rows.add(at_most(expression, variable))
         else:
-            component = self.parameter(block.name, *sets)
-        return [component[index] for index in np.ndindex(block.shape)] if sets else [component]
-
-    def hold(self, rows: Any, variable: Any, expression: Any, sense: int = 1) -> Any:
-        """Add to `rows` that the variable is at least (1) or at most (-1) an expression."""
-        pair = (expression, variable) if sense > 0 else (variable, expression)
-        row = rows.add(at_most(*pair))
-        self.definitions.append((variable, row, sense))
+            row = rows.add(at_most(variable, expression))
+        self.definitions.append(Definition(variable, row, sense))
         return row
 
-    def envelope(self, terms: Sequence[Any], sense: int, size: float) -> Any:
-        """Return a multiple of a new variable that is at least (1) or at most (-1) each term."""
-        variable, unit = self._new_auxiliary(), unit_for(size)
+    def bound_of(self, terms: Sequence[Expression], sense: Sense, size: float) -> Expression:
+        """Return a multiple of a new variable that lies above or below terms of about `size`."""
+        variables, rows = self._auxiliary
+        variable, unit = variables.add(), unit_for(size)
         for term in terms:
-            self.hold(self._auxiliary_rows, variable, term / unit, sense)
+            self.add_bound(rows, variable, term / unit, sense)
         return unit * variable
 
-    def define(self, expression: Any) -> Any:
-        """Return a variable that equals the expression, or the expression if it is fixed."""
+    def variable_for(self, expression: Expression) -> Expression:
+        """Return a new variable that equals the expression, or the expression if it is fixed."""
         if degree(expression) == 0:
             return expression
-        variable = self._new_auxiliary()
-        self.definitions.append(
-            (variable, self._auxiliary_rows.add(equal(expression, variable)), 1)
-        )
+        variables, rows = self._auxiliary
+        variable = variables.add()
+        row = rows.add(equal(expression, variable))
+        # The row's residual is expression - variable, as for a variable that is held above.
+        self.definitions.append(Definition(variable, row, ABOVE))
         return variable
 
-    def _new_auxiliary(self) -> Any:
-        if self._auxiliary is None:
-            self._auxiliary = self.add("auxiliary", pyo.VarList(doc="for maxima and next states"))
-            self._auxiliary_rows = self.add("auxiliary_rows", pyo.ConstraintList())
-        return self._auxiliary.add()
+    @cached_property
+    def _auxiliary(self) -> tuple[pyo.VarList, pyo.ConstraintList]:
+        """The auxiliary variables and their rows, which join the model when first needed."""
+        variables = self.add("auxiliary", pyo.VarList(doc="for maxima and next states"))
+        return variables, self.add("auxiliary_rows", pyo.ConstraintList())
+
+
+def _entries(component: pyo.Var | pyo.Param, block: Block) -> list[VarData | ParamData]:
+    if not block.shape:
+        return [component]
+    return [component[index] for index in np.ndindex(block.shape)]

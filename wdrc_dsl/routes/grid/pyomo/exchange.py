@@ -1,4 +1,20 @@
-"""The exchange method at one state."""
+"""The exchange method, which solves the semi-infinite stage program at one state.
+
+The program has a row for every sample s_i and every disturbance w. The method keeps a finite pool
+P_i of points for each sample, and repeats three steps:
+
+1. Solve the stage model on the pool, for the controls u and the price m of transport.
+2. Find the worst case of u over all candidate points, with the native kernels. Its cost is J(u).
+   The best controls so far, u*, are the incumbent.
+3. Add the atoms of that worst case to the pool, and drop old points that carry no mass.
+
+It stops when step 3 has no new point, or when the violation
+
+    J(u*) - m * budget - sum_i q_i * max over w in P_i of [l(u, w) - m * d(w, s_i)**p]
+
+is within the tolerance. Here q_i are the weights, l the loss and d the ground metric. See Hettich
+and Kortanek, "Semi-infinite programming: theory, methods, and applications", 1993.
+"""
 
 from __future__ import annotations
 
@@ -9,141 +25,182 @@ import numpy as np
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.native.step import NativeStep
-from wdrc_dsl.routes.grid.pyomo.form import Form
+from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
+from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
+from wdrc_dsl.routes.grid.pyomo.formulation import Formulation
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
-from wdrc_dsl.routes.grid.pyomo.programs import Programs
-from wdrc_dsl.routes.grid.pyomo.solvers import UNBOUNDED, Failure, Optimum
-from wdrc_dsl.routes.grid.pyomo.stage import StageEvaluator
+from wdrc_dsl.routes.grid.pyomo.solvers import UNBOUNDED, Optimum, SolverFailure
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope
-from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 _MOST_ROUNDS = 300
+#: A spline misleads the solver by more than this many units of cost, so smaller gains are ignored.
 _SPLINE_ERROR = 1e-6
-_FAR = 1e6  # a provisional bound on open controls, while too few points leave a program unbounded
+#: A solver's controls may break a constraint by this much, relative to their size if it exceeds 1.
+_FEASIBILITY_TOLERANCE = 1e-7
+#: Open controls get this bound while too few points leave the model unbounded. If the best
+#: controls still reach the given share of it in the end, the program itself is unbounded.
+_PROVISIONAL_LIMIT = 1e6
+_AT_THE_LIMIT = 0.99
+#: A point is idle if it carries less than this share of its sample. An interior-point method
+#: leaves no dual at zero, so the share is larger for the smooth formulation.
+_IDLE_SHARE_CONVEX = 1e-7
+_IDLE_SHARE_SMOOTH = 0.1
+#: A worst case is found this many times more accurately than the exchange method's tolerance.
+_WORST_CASE_REFINEMENT = 10
 
 
 @dataclass(frozen=True)
-class Found:
+class Incumbent:
     """The best controls so far at a state, as a native sweep of that state alone.
 
-    `pool` holds the points that matter there, and `duals` a program's own worst case.
+    `pool` holds the points that matter there. `dual_worst_case` is the distribution that a convex
+    model's duals give, if its optimum agrees with the sweep.
     """
 
     sweep: Sweep
     pool: Pool
-    duals: Distributions | None = None
+    dual_worst_case: Distributions | None = None
     violation: float = 0.0
 
     @classmethod
-    def of(cls, sweep: Sweep, pool: Pool) -> Found:
-        """Return a sweep with its atoms added to the pool."""
+    def starting_from(cls, sweep: Sweep, pool: Pool) -> Incumbent:
+        """Return a sweep as the incumbent, with its atoms added to the pool."""
         return cls(sweep, pool.including(sweep))
 
     @property
     def value(self) -> float:
+        """The worst-case cost of the controls."""
         return float(self.sweep.values[0])
+
+    @property
+    def worst_case(self) -> Distributions:
+        """The distribution to report: that of the duals if there is one, or else the sweep's."""
+        if self.dual_worst_case is None:
+            return self.sweep.worst
+        return self.dual_worst_case
 
 
 @dataclass(frozen=True)
-class Exchange:
-    """One sweep's setting. Programs see costs in multiples of `unit`."""
+class ExchangeMethod:
+    """The method, set up for one sweep. Its models see costs in multiples of `unit`."""
 
     native: NativeStep
-    programs: Programs
-    view: StageEvaluator
-    cost_to_go: CostToGo
-    time: int
+    models: ModelCache
+    evaluator: StageEvaluator
     unit: float
     tolerance: float
 
-    def table(self, point: Floats) -> Floats | None:
-        """Return the point's table in the unit of cost."""
-        table = self.view.table_at(point)
+    def scaled_table(self, state: Floats) -> Floats | None:
+        """Return a state's table of the cost to go in the unit of cost, if there is one."""
+        table = self.evaluator.table_at(state)
         return None if table is None else table / self.unit
 
     def run(
-        self, form: Form, table: Floats | Envelope | None, point: Floats, best: Found
-    ) -> tuple[Found, float]:
-        """Return the best controls after the exchange, and the last program's optimal cost."""
-        problem, pool, limit = self.native.program.problem, best.pool, np.inf
-        count, room = len(problem.u), 2 * len(problem.u) + 4
-        # A spline misleads the solver by more than this, so smaller gains are not worth chasing.
-        margin = _SPLINE_ERROR * self.unit * (table is not None and not form.convex)
-        share = 1e-7 if form.convex else 0.1  # an interior-point method leaves no dual at zero
+        self,
+        formulation: Formulation,
+        table: Floats | Envelope | None,
+        state: Floats,
+        best: Incumbent,
+    ) -> tuple[Incumbent, float]:
+        """Return the incumbent after the exchange, and the last model's optimal cost."""
+        program, pool, limit = self.evaluator.program, best.pool, np.inf
+        control_count = len(program.problem.u)
+        least_gain = 0.0
+        if table is not None and not formulation.convex:
+            least_gain = _SPLINE_ERROR * self.unit
+        capacity = 2 * control_count + 4
+        idle_share = _IDLE_SHARE_CONVEX if formulation.convex else _IDLE_SHARE_SMOOTH
+
         for _ in range(_MOST_ROUNDS):
             try:
-                optimum = self._solve(form, table, point, pool, best, limit)
-            except Failure as failure:
-                if failure.args[0] != UNBOUNDED or limit < np.inf or not problem.noise.transports:
+                optimum = self._solve_model(formulation, table, state, pool, best, limit)
+            except SolverFailure as failure:
+                more_points_may_help = failure.cause == UNBOUNDED and program.noise.transports
+                if not more_points_may_help or limit == _PROVISIONAL_LIMIT:
                     raise
-                limit = _FAR
+                limit = _PROVISIONAL_LIMIT
                 continue
-            controls, left, _ = self.view.project(point[None], optimum.values[None, :count])
-            if left[0] > 1e-7 * max(1, abs(controls).max(initial=0)):
-                raise Failure(f"the solver's controls break a constraint by {left[0]:.2g}")
-            sweep = self.native.policy_operator(
-                point[None],
-                self.cost_to_go,
-                self.time,
-                replace(best.sweep, controls=controls),
-                self._effort,
-            )
-            price = (
-                optimum.values[-1] * self.unit
-                if len(optimum.values) > count
-                else problem.noise.size
-            )
-            losses = self.view.losses(point, controls[0], pool.points)
-            if not sweep.values[0] >= best.value - margin:
-                best = Found(sweep, pool)
-            # How far the best controls' worst case exceeds what the program saw.
-            with np.errstate(invalid="ignore"):
-                violation = float(
-                    np.nan_to_num(best.value - pool.dual_value(losses, price), neginf=0)
-                )
-            if (
-                violation <= max(self.tolerance, 2 * margin)
-                or pool.including(sweep).added == pool.added
-            ):
+            controls = self._feasible_controls(state, optimum.values[:control_count])
+            price = self._transport_price(optimum)
+            sweep = self._evaluate(state, controls, best)
+            # A NaN makes this false, so an incumbent without feasible controls is replaced.
+            is_no_better = sweep.values[0] >= best.value - least_gain
+            if not is_no_better:
+                best = Incumbent(sweep, pool)
+            violation = self._violation(state, controls, price, pool, best)
+            if violation <= max(self.tolerance, 2 * least_gain):
                 break
-            pool = pool.trimmed(optimum.duals, room, share).including(sweep)
-            room, share = room + 1, share / 2
-        if abs(best.sweep.controls).max(initial=0) >= 0.99 * limit:
-            raise Failure(UNBOUNDED)
-        cost, violation = optimum.cost * self.unit, max(violation, 0.0)
-        if form.convex and optimum.duals is not None and abs(cost - best.value) <= self.tolerance:
-            weights = np.maximum(optimum.duals, 0)
-            atoms = pool.padded(len(weights) - len(problem.noise.weights)).points
-            duals = Distributions(atoms[None], weights[None] / weights.sum(), np.array([price]))
-            best = replace(best, duals=duals)
-        return replace(
-            best, pool=pool.trimmed(optimum.duals, count, share), violation=violation
-        ), cost
+            if pool.including(sweep).added_count == pool.added_count:
+                break
+            pool = pool.trimmed(optimum.duals, capacity, idle_share).including(sweep)
+            # Each round drops points less readily, against cycling.
+            capacity += 1
+            idle_share /= 2
 
-    @property
-    def _effort(self) -> Effort:
-        return Effort(self.tolerance / 10)
+        if abs(best.sweep.controls).max(initial=0) >= _AT_THE_LIMIT * limit:
+            raise SolverFailure(UNBOUNDED)
+        cost = optimum.cost * self.unit
+        agrees = abs(cost - best.value) <= self.tolerance
+        if formulation.convex and agrees and optimum.duals is not None:
+            best = replace(best, dual_worst_case=_distribution(pool, optimum.duals, price))
+        pool = pool.trimmed(optimum.duals, control_count, idle_share)
+        return replace(best, pool=pool, violation=max(violation, 0.0)), cost
 
-    def _solve(
+    def _solve_model(
         self,
-        form: Form,
+        formulation: Formulation,
         table: Floats | Envelope | None,
-        point: Floats,
+        state: Floats,
         pool: Pool,
-        start: Found,
+        best: Incumbent,
         limit: float,
     ) -> Optimum:
-        program, solver, slots = self.programs.get(form, pool.added)
-        padded = pool.padded(slots)
-        program.set_constants(self.time, self.unit, limit)
-        program.set_state(point, table)
-        program.set_points(padded.points, padded.costs)
-        program.set_owners(padded.owners[len(padded.owners) - slots :])
-        controls = self.view.project(point[None], start.sweep.controls)[0][0]
-        return solver.solve(
-            np.append(
-                controls,
-                [start.sweep.worst.multipliers[0] / self.unit] * (program.multiplier is not None),
-            )
-        )
+        """Solve the stage model on a pool, starting from the incumbent."""
+        stage, solver = self.models.stage_model(formulation, pool.added_count)
+        padded = pool.padded(stage.slots)
+        stage.set_constants(self.evaluator.time, self.unit, limit)
+        stage.set_state(state, table)
+        stage.set_points(padded.points, padded.transport_costs)
+        stage.set_owners(padded.owners[pool.sample_count :])
+        start = self.evaluator.project(state[None], best.sweep.controls).controls[0]
+        if stage.multiplier is not None:
+            start = np.append(start, best.sweep.worst.multipliers[0] / self.unit)
+        return solver.solve(start)
+
+    def _feasible_controls(self, state: Floats, proposed: Floats) -> Floats:
+        """Return a solver's controls without the small errors that make them infeasible."""
+        projection = self.evaluator.project(state[None], proposed[None])
+        controls, violation = projection.controls[0], projection.violations[0]
+        if violation > _FEASIBILITY_TOLERANCE * max(1, abs(controls).max(initial=0)):
+            raise SolverFailure(f"the solver's controls break a constraint by {violation:.2g}")
+        return controls
+
+    def _transport_price(self, optimum: Optimum) -> float:
+        """Return the optimal multiplier of a ball, a fixed penalty, or zero without transport."""
+        noise = self.evaluator.program.noise
+        if noise.spends_budget:
+            return optimum.values[-1] * self.unit
+        return noise.size
+
+    def _evaluate(self, state: Floats, controls: Floats, best: Incumbent) -> Sweep:
+        """Return the worst case of some controls, searching on from that of the incumbent."""
+        cost_to_go, time = self.evaluator.cost_to_go, self.evaluator.time
+        start = replace(best.sweep, controls=controls[None])
+        effort = Effort(self.tolerance / _WORST_CASE_REFINEMENT)
+        return self.native.policy_operator(state[None], cost_to_go, time, start, effort)
+
+    def _violation(
+        self, state: Floats, controls: Floats, price: float, pool: Pool, best: Incumbent
+    ) -> float:
+        """Return how far the incumbent's cost exceeds that of the model's solution on the pool."""
+        losses = self.evaluator.losses(state, controls, pool.points)
+        with np.errstate(invalid="ignore"):
+            return float(np.nan_to_num(best.value - pool.dual_value(losses, price), neginf=0))
+
+
+def _distribution(pool: Pool, duals: Floats, price: float) -> Distributions:
+    """Return the worst case that the duals of a model's rows describe, spare slots included."""
+    masses = np.maximum(duals, 0)
+    atoms = pool.padded(len(masses) - pool.sample_count).points
+    return Distributions(atoms[None], masses[None] / masses.sum(), np.array([price]))

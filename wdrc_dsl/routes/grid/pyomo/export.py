@@ -13,102 +13,121 @@ from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.states import confine
 from wdrc_dsl.routes.answer import ValueAtStage
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.pyomo.form import Form
-from wdrc_dsl.routes.grid.pyomo.program import Program
-from wdrc_dsl.routes.grid.pyomo.stage import StageEvaluator
+from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
+from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
+from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
 from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
-from wdrc_dsl.routes.grid.pyomo.tables import convex_envelope
+from wdrc_dsl.routes.grid.pyomo.tables import Envelope, convex_envelope
 from wdrc_dsl.routes.grid.table import as_cost_to_go
 from wdrc_dsl.routes.stage.candidates import transport_costs
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
-from wdrc_dsl.routes.stage.step import Effort
 from wdrc_dsl.routes.task import Task
 
-_CONVEX_WITHIN = 1e-6  # of the largest value: the error that an iteration leaves
+#: A table counts as convex if it lies above its envelope by at most this share of its largest
+#: value, which is the error that an iteration leaves.
+_CONVEXITY_TOLERANCE = 1e-6
+_SIDE_NAMES = ("lower", "upper")
 
 
 def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteModel:
     """Return the task's one step from `point`. Only a tabulated value needs the grid's mesh."""
     assert task.times is not None
     problem, value, time = task.problem, task.final_value, task.times.start
+    x = point[: len(problem.x)]
     box, clips = grid.program.box, grid.outside == "clip"
     if isinstance(value, ValueAtStage):
-        form = value.answer.closed_form(value.stage)
-        if form is None:
-            confine(problem, point[: len(problem.x)], grid.mesh.box)
+        closed_form = value.answer.closed_form(value.stage)
+        if closed_form is None:
+            confine(problem, x, grid.mesh.box)
             table = as_cost_to_go(problem, grid.mesh, value, time + 1)
-            return export(grid.program, point, table, time)
+            return _export(grid.program, point, table, time)
         lifted = np.array([*problem.x, 1])
-        value, clips = sympy.expand(lifted @ form.value @ lifted), False
+        value = sympy.expand(lifted @ closed_form.value @ lifted)
+        clips = False
     bounded = np.isfinite(box).all(axis=0)
-    if not bounded.all():  # without a domain there is nothing to clip to
-        around_point = point[: len(problem.x)] + np.array([[-1.0], [1.0]])
-        box, clips = np.where(bounded, box, around_point), False
+    if not bounded.all():
+        # Without a domain there is nothing to clip to, and expressions are probed near the point.
+        box = np.where(bounded, box, [x - 1.0, x + 1.0])
+        clips = False
     cost_to_go = ExpressionCost.of_value(problem, value, time + 1, box if clips else None)
-    return export(replace(grid.program, box=box), point, cost_to_go, time)
+    return _export(replace(grid.program, box=box), point, cost_to_go, time)
 
 
-def export(
-    stage_program: StageProgram, point: Floats, cost_to_go: CostToGo, time: int
-) -> ConcreteModel:
-    """Return the ``ConcreteModel`` of the step from `point`."""
-    step, view = PyomoStep(stage_program, None), StageEvaluator(stage_program, cost_to_go, time)
-    table, envelope = view.table_at(point), None
-    if view.table is not None and table is not None:
-        if not np.isfinite(table).all():
-            raise ModelError("the given value is infinite at some nodes, which Pyomo cannot hold.")
-        envelope = convex_envelope(view.table.mesh, table)
-        if envelope and largest(table - envelope.values) > _CONVEX_WITHIN * largest(table):
-            envelope = None
-    form = step.programs.convex_form(cost_to_go, envelope)
-    if form is None:
-        form = Form.of(cost_to_go, convex=False)
-    elif cost_to_go.clips:
-        for side, exact in enumerate(envelope.exact if envelope else form.clipped):
-            if not (exact or view.stays_inside(point[None], side)[0]):
-                warn(
-                    f"The next state may pass the {('lower', 'upper')[side]} end of the domain. "
-                    "Clipping it is not convex, so this program extrapolates the value there."
-                )
-    simple = form.convex and stage_program.candidates.on_line and stage_program.noise.p == 1
-    points, lists = _points(
-        step, point, cost_to_go, time, simple and view.is_convex_in_w(form.trend)
-    )
-    program = Program(step.programs.terms, form, lists, 0, export=True)
-    program.set_constants(time, 1.0, np.inf)
-    program.set_state(point, envelope if form.convex else table)
-    samples = stage_program.noise.samples[:, None]
-    moving = stage_program.noise.transports
-    costs = (
-        transport_costs(stage_program.problem, stage_program.noise, points[lists], samples)
-        if moving
-        else 0.0 * lists
-    )
-    program.set_points(points, costs.ravel())
-    for variable, value in zip(
-        program.controls,
-        view.project(point[None], np.full((1, len(program.controls)), np.nan))[0][0],
-        strict=True,
-    ):
-        variable.set_value(float(value), skip_validation=True)
-    return program.model
-
-
-def _points(
-    step: PyomoStep, point: Floats, cost_to_go: CostToGo, time: int, ends_suffice: bool
-) -> tuple[Floats, Ints]:
-    """Return the disturbance points, and those that each sample may move to."""
-    candidates, noise = step.program.candidates, step.program.noise
-    if not noise.transports:
-        return noise.samples, np.arange(len(noise.samples))[:, None]
-    if ends_suffice:
-        # With p = 1 and a convex loss on a line, mass that moves at all goes to an end.
-        points = np.unique([*noise.samples, *candidates.support], axis=0)
-    elif not candidates.exchange:
-        used, lists = np.unique(candidates.lists[0], return_inverse=True)
-        return candidates.points[used], np.sort(lists.reshape(len(noise.samples), -1), axis=1)
+def _export(program: StageProgram, state: Floats, cost_to_go: CostToGo, time: int) -> ConcreteModel:
+    """Return the model of the step from a state, convex if it can be."""
+    step, evaluator = PyomoStep(program, None), StageEvaluator(program, cost_to_go, time)
+    table = evaluator.table_at(state)
+    envelope = _envelope_if_convex(evaluator, table)
+    formulation = step.models.convex_formulation(cost_to_go, envelope)
+    if formulation is None:
+        formulation = smooth_formulation(cost_to_go)
     else:
-        pool = step.bellman_operator(point[None], cost_to_go, time, None, Effort(0.0)).hint.pools[0]
+        _warn_of_extrapolation(evaluator, state, unclipped_sides(cost_to_go, formulation, envelope))
+
+    points, destinations = _disturbance_points(step, evaluator, formulation, state)
+    stage = StageModel(program, step.models.probe, formulation, destinations, for_export=True)
+    stage.set_constants(time, unit=1.0, limit=np.inf)
+    stage.set_state(state, envelope if formulation.convex else table)
+    stage.set_points(points, _move_costs(program, points, destinations).ravel())
+    start = evaluator.project(state[None], None).controls[0]
+    for control, value in zip(stage.controls, start, strict=True):
+        control.set_value(float(value), skip_validation=True)
+    return stage.model
+
+
+def _envelope_if_convex(evaluator: StageEvaluator, table: Floats | None) -> Envelope | None:
+    """Return a table's convex envelope, if that can stand for the table."""
+    if evaluator.tabulated is None or table is None:
+        return None
+    if not np.isfinite(table).all():
+        raise ModelError("the given value is infinite at some nodes, which Pyomo cannot hold.")
+    envelope = convex_envelope(evaluator.tabulated.mesh, table)
+    if envelope is None or largest(table - envelope.values) > _CONVEXITY_TOLERANCE * largest(table):
+        return None
+    return envelope
+
+
+def _warn_of_extrapolation(evaluator: StageEvaluator, state: Floats, unclipped: list[int]) -> None:
+    for side in unclipped:
+        if not evaluator.containment.stays_inside(state[None], side)[0]:
+            warn(
+                f"The next state may pass the {_SIDE_NAMES[side]} end of the domain. "
+                "Clipping it is not convex, so this program extrapolates the value there."
+            )
+
+
+def _disturbance_points(
+    step: PyomoStep, evaluator: StageEvaluator, formulation: Formulation, state: Floats
+) -> tuple[Floats, Ints]:
+    """Return the disturbance points, and a row for each sample of those that it may move to."""
+    candidates, noise = step.program.candidates, step.program.noise
+    count = len(noise.samples)
+    if not noise.transports:
+        return noise.samples, np.arange(count)[:, None]
+    if _ends_suffice(evaluator, formulation):
+        points = np.unique([*noise.samples, *candidates.support], axis=0)
+    elif candidates.exchange:
+        pool = step.final_pool(state, evaluator.cost_to_go, evaluator.time)
         points = np.unique(pool.points, axis=0)
-    return points, np.tile(np.arange(len(points)), (len(noise.samples), 1))
+    else:
+        reachable, _ = candidates.lists
+        used, destinations = np.unique(reachable, return_inverse=True)
+        return candidates.points[used], np.sort(destinations.reshape(count, -1), axis=1)
+    return points, np.tile(np.arange(len(points)), (count, 1))
+
+
+def _ends_suffice(evaluator: StageEvaluator, formulation: Formulation) -> bool:
+    """Return whether p = 1 and the loss is convex on a line. Mass then stays or goes to an end."""
+    program = evaluator.program
+    if not (formulation.convex and program.candidates.on_line and program.noise.p == 1):
+        return False
+    return evaluator.is_convex_in_disturbance(formulation.state_sense)
+
+
+def _move_costs(program: StageProgram, points: Floats, destinations: Ints) -> Floats:
+    """Return the cost of moving each sample to each of its destinations."""
+    noise = program.noise
+    if not noise.transports:
+        return np.zeros(destinations.shape)
+    return transport_costs(program.problem, noise, points[destinations], noise.samples[:, None])

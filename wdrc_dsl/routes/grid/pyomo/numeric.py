@@ -1,19 +1,25 @@
 """A Pyomo model as numbers: values and exact sparse derivatives, at its Params' current values.
 
 Pyomo's own link to cyipopt needs a compiled library that its wheel lacks. So the model's
-expressions become a graph, which is differentiated once and then run as a tape.
+expressions become a graph, which is differentiated once and then run as a tape. The model reads
+
+    minimise f(x) within the bounds on x, subject to g_i(x) <= 0 or g_i(x) = 0 for each row i,
+
+and its Lagrangian is ``factor * f(x) + sum_i dual_i * g_i(x)``. The g_i are the *residuals*.
+The inputs of the graph are, in order: x, the Params, the factor and the duals.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core import expr as nodes
+from pyomo.core import expr as pyomo_expr
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations as op
@@ -33,139 +39,180 @@ _FUNCTIONS = {
     "tanh": op.TANH,
     "floor": op.FLOOR,
 }
+_OPERATORS = (
+    (pyomo_expr.ProductExpression, op.MUL),
+    (pyomo_expr.DivisionExpression, op.DIV),
+    (pyomo_expr.PowExpression, op.POW),
+    (pyomo_expr.EqualityExpression, op.EQUAL),
+    (pyomo_expr.Expr_ifExpression, op.SELECT),
+)
 
 
-class Numeric:
-    """Minimise ``objective(x)`` within the bounds, with each row at most zero, or equal to it."""
+class _TapeFunction:
+    """Some nodes of a graph, as a function of all its inputs."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[int], input_count: int) -> None:
+        self._run = tape_runner()
+        self._tape = write_tape(graph, outputs, range(input_count), [], [], Callbacks())
+        # A tape writes the position of a scalar as its bitwise complement.
+        self._outputs = np.array([~self._tape.operands[node] for node in outputs], dtype=np.int64)
+        self._last_inputs = np.full(input_count, np.nan)
+
+    def __call__(self, inputs: Floats) -> Floats:
+        tape = self._tape
+        if not np.array_equal(self._last_inputs, inputs):  # Solvers ask twice at each point.
+            self._last_inputs[:] = inputs
+            tape.scalars[: len(inputs)] = inputs
+            self._run(tape.scalar_code, tape.scalars)
+        return tape.scalars[self._outputs]
+
+
+class NumericModel:
+    """The functions f and g of a Pyomo model, with their first and second derivatives."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self.variables = list(model.component_data_objects(pyo.Var))
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self.is_integer = np.array([v.is_integer() for v in self.variables], dtype=bool)
+        self.is_equality = np.array([row.equality for row in self.constraints], dtype=bool)
+        self._positions = {id(variable): j for j, variable in enumerate(self.variables)}
+        self._positions |= {id(row): i for i, row in enumerate(self.constraints)}
         self._parameters = [p for c in model.component_objects(pyo.Param) for p in c.values()]
+
         leaves = self.variables + self._parameters
+        self._factor_input = len(leaves)
+        self._inputs = np.zeros(len(leaves) + 1 + len(self.constraints))
         self._graph = graph = Graph(0)
-        for index in range(len(leaves) + len(self.constraints) + 1):
+        for index in range(len(self._inputs)):
             graph.add_input(varies=index < len(self.variables))
         self._nodes = {id(leaf): index for index, leaf in enumerate(leaves)}
-        self._inputs = np.zeros(len(graph.nodes))
-        self._first_dual = len(leaves)
-        objective = next(model.component_data_objects(pyo.Objective, active=True))
-        self._objective = graph.scale(int(objective.sense), self._node(objective.expr))
-        self._rows = [graph.subtract(*map(self._node, c.expr.args)) for c in self.constraints]
-        self.equalities = np.array([c.equality for c in self.constraints], dtype=bool)
-        self.integers = np.array([v.is_integer() for v in self.variables], dtype=bool)
-        ends = [
-            graph.constant(missing) if end is None else self._node(end)
-            for v in self.variables
-            for end, missing in ((v.lower, -math.inf), (v.upper, math.inf))
-        ]
-        self._bounds = self._compile(ends)
-        self._values = self._compile([self._objective, *self._rows])
-        self._slopes = [gradient(graph, node) for node in (self._objective, *self._rows)]
-        self._first = self._compile([node for row in self._slopes for node in row.values()])
-        self._gradient_places = np.array(list(self._slopes[0]), dtype=np.int64)
 
-    def refresh(self) -> None:
-        """Read the Params."""
-        self._inputs[len(self.variables) : self._first_dual] = [p.value for p in self._parameters]
+        objective = next(model.component_data_objects(pyo.Objective, active=True))
+        functions = [graph.scale(int(objective.sense), self._node(objective.expr))]
+        for row in self.constraints:
+            left, right = row.expr.args
+            functions.append(graph.subtract(self._node(left), self._node(right)))
+        self._bounds = self._compile(self._bound_nodes())
+        self._values = self._compile(functions)
+        #: For f and then each g_i, the node of its derivative in each variable that it uses.
+        self._gradients = [gradient(graph, node) for node in functions]
+        self._first = self._compile([node for row in self._gradients for node in row.values()])
+        self._objective_columns = np.array(list(self._gradients[0]), dtype=np.int64)
+
+    def positions(self, components: Sequence[VarData | ConstraintData]) -> Ints:
+        """Return the columns of some variables, or the rows of some constraints."""
+        return np.array([self._positions[id(c)] for c in components], dtype=np.int64)
+
+    def read_parameters(self) -> None:
+        """Take the current values of the model's Params."""
+        values = [parameter.value for parameter in self._parameters]
+        self._inputs[len(self.variables) : self._factor_input] = values
 
     def bounds(self) -> tuple[Floats, Floats]:
         """Return the variables' lower and upper bounds."""
-        ends = self._bounds(None)
+        ends = self._bounds(self._inputs)
         return ends[0::2], ends[1::2]
 
-    def values(self, x: Floats) -> Floats:
-        """Return the objective, then the rows."""
-        return self._values(x)
+    def values(self, x: Floats) -> tuple[float, Floats]:
+        """Return the objective and the residuals."""
+        values = self._values(self._inputs_at(x))
+        return values[0], values[1:]
 
-    def slopes(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return the objective's gradient, and the Jacobian's entries at `jacobian_places`."""
-        entries, full = self._first(x), np.zeros(len(x))
-        full[self._gradient_places] = entries[: len(self._gradient_places)]
-        return full, entries[len(self._gradient_places) :]
+    def first_derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the objective's gradient, and the Jacobian's entries at `jacobian_structure`."""
+        entries, count = self._first(self._inputs_at(x)), len(self._objective_columns)
+        objective_gradient = np.zeros(len(x))
+        objective_gradient[self._objective_columns] = entries[:count]
+        return objective_gradient, entries[count:]
 
     def hessian(self, x: Floats, duals: Floats, factor: float) -> Floats:
-        """Return the lower triangle of the Lagrangian's Hessian, at `hessian_places`."""
-        self._inputs[self._first_dual], self._inputs[self._first_dual + 1 :] = factor, duals
-        return self._second[1](x)
+        """Return the lower triangle of the Lagrangian's Hessian, at `hessian_structure`."""
+        self._inputs[self._factor_input] = factor
+        self._inputs[self._factor_input + 1 :] = duals
+        return self._second(self._inputs_at(x))
 
     @cached_property
-    def jacobian_places(self) -> tuple[Ints, Ints]:
+    def jacobian_structure(self) -> tuple[Ints, Ints]:
         """The rows and columns of the Jacobian's entries, in row order."""
-        return _places([(i, j) for i, row in enumerate(self._slopes[1:]) for j in row])
-
-    @property
-    def hessian_places(self) -> tuple[Ints, Ints]:
-        """The rows and columns of the Hessian's entries, in column order."""
-        return self._second[0]
+        return _rows_and_columns([(i, j) for i, row in enumerate(self._gradients[1:]) for j in row])
 
     @cached_property
-    def _second(self) -> tuple[tuple[Ints, Ints], Callable[[Floats | None], Floats]]:
-        graph, terms = self._graph, dict[tuple[int, int], list[int]]()
-        for dual, row in enumerate(self._slopes, start=self._first_dual):
-            for j, slope in row.items():
-                for i, curvature in gradient(graph, slope).items():
-                    if i >= j:
-                        terms.setdefault((j, i), []).append(graph.apply(op.GATE, dual, curvature))
-        order = sorted(terms)
-        entries = [graph.combine(op.ADD, terms[place]) for place in order]
-        return _places([(i, j) for j, i in order]), self._compile(entries)
+    def hessian_structure(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the Hessian's entries, in column order."""
+        return _rows_and_columns(list(self._hessian_nodes))
 
-    def _compile(self, outputs: Sequence[int]) -> Callable[[Floats | None], Floats]:
-        inputs, count, run = self._inputs, len(self.variables), tape_runner()
-        tape = write_tape(self._graph, outputs, range(len(inputs)), [], [], Callbacks())
-        places = np.array([~tape.operands[node] for node in outputs], dtype=np.int64)
+    @cached_property
+    def _hessian_nodes(self) -> dict[tuple[int, int], int]:
+        """The node of each entry in the Hessian's lower triangle, by row and column."""
+        graph = self._graph
+        terms: dict[tuple[int, int], list[int]] = {}
+        for weight, derivatives in enumerate(self._gradients, start=self._factor_input):
+            for column, derivative in derivatives.items():
+                for row, second_derivative in gradient(graph, derivative).items():
+                    if row >= column:
+                        term = graph.apply(op.GATE, weight, second_derivative)
+                        terms.setdefault((column, row), []).append(term)
+        return {
+            (row, column): graph.combine(op.ADD, terms[column, row])
+            for column, row in sorted(terms)
+        }
 
-        seen = np.full(len(inputs), np.nan)
+    @cached_property
+    def _second(self) -> _TapeFunction:
+        return self._compile(list(self._hessian_nodes.values()))
 
-        def evaluate(x: Floats | None) -> Floats:
-            if x is not None:
-                inputs[:count] = x
-            if not np.array_equal(seen, inputs):  # solvers ask twice at each point
-                seen[:], tape.scalars[: len(inputs)] = inputs, inputs
-                run(tape.scalar_code, tape.scalars)
-            return tape.scalars[places]
+    def _inputs_at(self, x: Floats) -> Floats:
+        self._inputs[: len(self.variables)] = x
+        return self._inputs
 
-        return evaluate
+    def _compile(self, outputs: Sequence[int]) -> _TapeFunction:
+        return _TapeFunction(self._graph, outputs, len(self._inputs))
 
-    def _node(self, e: Any) -> int:
-        if isinstance(e, int | float):
-            return self._graph.constant(e)
-        if id(e) not in self._nodes:
-            if not e.is_expression_type():
-                return self._graph.constant(e.value)
-            operands = [self._node(argument) for argument in e.args]
-            self._nodes[id(e)] = self._operation(e, operands)
-        return self._nodes[id(e)]
+    def _bound_nodes(self) -> list[int]:
+        """Return the lower and then the upper bound of each variable in turn."""
+        nodes = []
+        for variable in self.variables:
+            lower, upper = variable.lower, variable.upper
+            nodes.append(self._node(-math.inf if lower is None else lower))
+            nodes.append(self._node(math.inf if upper is None else upper))
+        return nodes
 
-    def _operation(self, e: Any, operands: list[int]) -> int:
-        graph, a = self._graph, operands[0]
-        if e.is_named_expression_type():
-            return a
-        if isinstance(e, nodes.SumExpression | nodes.NPV_SumExpression):
+    def _node(self, expression: pyomo_expr.NumericValue) -> int:
+        """Return the node of a Pyomo expression. One that is shared is converted once."""
+        if isinstance(expression, int | float):
+            return self._graph.constant(expression)
+        if id(expression) not in self._nodes:
+            if not expression.is_expression_type():
+                return self._graph.constant(expression.value)
+            operands = [self._node(argument) for argument in expression.args]
+            self._nodes[id(expression)] = self._operation(expression, operands)
+        return self._nodes[id(expression)]
+
+    def _operation(self, expression: pyomo_expr.NumericValue, operands: list[int]) -> int:
+        graph, first = self._graph, operands[0]
+        if expression.is_named_expression_type():
+            return first
+        if isinstance(expression, pyomo_expr.SumExpression | pyomo_expr.NPV_SumExpression):
             return graph.combine(op.ADD, operands)
-        if isinstance(e, nodes.NegationExpression):
-            return graph.scale(-1, a)
-        if isinstance(e, nodes.PowExpression) and graph.value(operands[1]) in (2, 3):
-            return reduce(lambda x, y: graph.apply(op.MUL, x, y), [a] * int(e.args[1]))
-        if isinstance(e, nodes.InequalityExpression):
-            return graph.apply(op.LESS if e.strict else op.LESS_EQUAL, *operands)
-        if isinstance(e, nodes.UnaryFunctionExpression):
-            if e.getname() == "atan":
-                return graph.apply(op.ATAN2, a, graph.constant(1))
-            return graph.apply(_FUNCTIONS[e.getname()], a)
-        for kind, code in (
-            (nodes.ProductExpression, op.MUL),
-            (nodes.DivisionExpression, op.DIV),
-            (nodes.PowExpression, op.POW),
-            (nodes.EqualityExpression, op.EQUAL),
-            (nodes.Expr_ifExpression, op.SELECT),
-        ):
-            if isinstance(e, kind):
+        if isinstance(expression, pyomo_expr.NegationExpression):
+            return graph.scale(-1, first)
+        if isinstance(expression, pyomo_expr.PowExpression) and graph.value(operands[1]) in (2, 3):
+            square = graph.apply(op.MUL, first, first)
+            if int(expression.args[1]) == 2:
+                return square
+            return graph.apply(op.MUL, square, first)
+        if isinstance(expression, pyomo_expr.InequalityExpression):
+            return graph.apply(op.LESS if expression.strict else op.LESS_EQUAL, *operands)
+        if isinstance(expression, pyomo_expr.UnaryFunctionExpression):
+            if expression.getname() == "atan":
+                return graph.apply(op.ATAN2, first, graph.constant(1))
+            return graph.apply(_FUNCTIONS[expression.getname()], first)
+        for kind, code in _OPERATORS:
+            if isinstance(expression, kind):
                 return graph.apply(code, *operands)
-        raise NotImplementedError(f"no numeric form for {type(e).__name__}")
+        raise NotImplementedError(f"no numeric form for {type(expression).__name__}")
 
 
-def _places(pairs: list[tuple[int, int]]) -> tuple[Ints, Ints]:
+def _rows_and_columns(pairs: list[tuple[int, int]]) -> tuple[Ints, Ints]:
     rows, columns = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     return rows, columns

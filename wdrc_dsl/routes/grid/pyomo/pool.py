@@ -1,4 +1,4 @@
-"""The disturbance points that the exchange method has added at one state."""
+"""The disturbance points that the exchange method keeps at one state."""
 
 from __future__ import annotations
 
@@ -7,71 +7,88 @@ from dataclasses import dataclass
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, Ints
-from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.stage.candidates import transport_costs
+from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import Sweep
+
+#: Two points are the same if they differ by at most this share of the longest move.
+_SAME_POINT = 1e-9
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Points with the sample that each belongs to. The samples themselves come first."""
+    """Disturbance points, each with the sample that owns it and the cost of moving that there.
 
-    problem: Problem
+    The samples themselves come first, and the added points follow from the oldest to the newest.
+    """
+
+    program: StageProgram
     points: Floats
     owners: Ints
-    costs: Floats
+    transport_costs: Floats
 
     @classmethod
-    def of_samples(cls, problem: Problem) -> Pool:
+    def of_samples(cls, program: StageProgram) -> Pool:
         """Return the pool with nothing added."""
-        count = len(problem.noise.samples)
-        return cls(problem, problem.noise.samples, np.arange(count), np.zeros(count))
+        samples = program.noise.samples
+        return cls(program, samples, np.arange(len(samples)), np.zeros(len(samples)))
 
     @property
-    def added(self) -> int:
+    def sample_count(self) -> int:
+        """The number of samples."""
+        return len(self.program.noise.samples)
+
+    @property
+    def added_count(self) -> int:
         """The number of points beside the samples."""
-        return len(self.owners) - len(self.problem.noise.samples)
+        return len(self.owners) - self.sample_count
 
     def including(self, sweep: Sweep) -> Pool:
-        """Return the pool with the atoms of one state's native sweep, each for its own sample."""
-        samples = self.problem.noise.samples
-        if not self.problem.noise.transports or not np.isfinite(sweep.values[0]):
+        """Return the pool with the new atoms of the worst case in a native sweep of one state."""
+        problem, noise = self.program.problem, self.program.noise
+        if not noise.transports or not np.isfinite(sweep.values[0]):
             return self
-        atoms, owners = (
-            sweep.worst.atoms[0],
-            np.append(np.arange(len(samples)), sweep.hint[0]),
-        )
-        close = abs(atoms[:, None] - self.points) <= 1e-9 * abs(atoms - samples[owners]).max()
-        known = (close.all(axis=-1) & (owners[:, None] == self.owners)).any(axis=1)
-        new = ~known & (sweep.worst.weights[0] > 0)
-        costs = transport_costs(self.problem, self.problem.noise, atoms[new], samples[owners[new]])
+        # There is an atom for each sample, and one more for the sample that the hint names.
+        atoms, weights = sweep.worst.atoms[0], sweep.worst.weights[0]
+        owners = np.append(np.arange(self.sample_count), sweep.hint[0])
+        origins = noise.samples[owners]
+        tolerance = _SAME_POINT * abs(atoms - origins).max()
+        same_point = (abs(atoms[:, None] - self.points) <= tolerance).all(axis=-1)
+        same_owner = owners[:, None] == self.owners
+        new = ~(same_point & same_owner).any(axis=1) & (weights > 0)
+        costs = transport_costs(problem, noise, atoms[new], origins[new])
         return Pool(
-            self.problem,
+            self.program,
             np.concatenate([self.points, atoms[new]]),
             np.concatenate([self.owners, owners[new]]),
-            np.concatenate([self.costs, costs]),
+            np.concatenate([self.transport_costs, costs]),
         )
 
-    def trimmed(self, weights: Floats | None, room: int, share: float) -> Pool:
-        """Drop the oldest points with less than a `share` of their sample, down to `room` added."""
-        if weights is None:
+    def trimmed(self, masses: Floats | None, capacity: int, idle_share: float) -> Pool:
+        """Return the pool without its oldest idle points, down to `capacity` added points.
+
+        A point is idle if its mass is less than `idle_share` of its owner's weight. If the masses
+        are unknown, all points stay.
+        """
+        if masses is None:
             return self
-        least = share * self.problem.noise.weights[self.owners]
-        unused = np.flatnonzero(weights[: len(self.owners)] < least)
-        dropped = unused[unused >= len(self.problem.noise.samples)][: max(self.added - room, 0)]
-        return self._taking(np.delete(np.arange(len(self.owners)), dropped))
+        size = len(self.owners)
+        idle = np.flatnonzero(masses[:size] < idle_share * self.program.noise.weights[self.owners])
+        excess = max(self.added_count - capacity, 0)
+        dropped = idle[idle >= self.sample_count][:excess]
+        return self._select(np.delete(np.arange(size), dropped))
 
     def padded(self, slots: int) -> Pool:
         """Return the pool with `slots` added points, of which the spare ones repeat samples."""
-        spare = np.arange(slots - self.added) % len(self.problem.noise.samples)
-        return self._taking(np.append(np.arange(len(self.owners)), spare))
-
-    def _taking(self, rows: Ints) -> Pool:
-        return Pool(self.problem, self.points[rows], self.owners[rows], self.costs[rows])
+        spare = np.arange(slots - self.added_count) % self.sample_count
+        return self._select(np.append(np.arange(len(self.owners)), spare))
 
     def dual_value(self, losses: Floats, price: float) -> float:
-        """Return the program's objective on these points, at a control's losses and a price."""
-        noise = self.problem.noise
-        best = np.full(len(noise.weights), -np.inf)
-        np.maximum.at(best, self.owners, losses - price * self.costs)
-        return noise.weights @ best + noise.budget_value(price)
+        """Return the model's objective on these points, at a control's losses and a price."""
+        noise = self.program.noise
+        worst_net_loss = np.full(self.sample_count, -np.inf)
+        np.maximum.at(worst_net_loss, self.owners, losses - price * self.transport_costs)
+        return noise.weights @ worst_net_loss + noise.budget_value(price)
+
+    def _select(self, rows: Ints) -> Pool:
+        return Pool(self.program, self.points[rows], self.owners[rows], self.transport_costs[rows])

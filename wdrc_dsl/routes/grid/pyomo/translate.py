@@ -1,8 +1,17 @@
 """Translate sympy expressions into Pyomo's.
 
-Each translation has a sense. With sense 1 the result may exceed the expression, because the
-program pushes it down; with -1 the reverse; with 0 it must be exact. A maximum in sense 1 becomes
-an epigraph variable, which keeps a convex piecewise-linear model a linear program.
+Each translation has a sense: the result may lie ABOVE the expression, may lie BELOW it, or must be
+EXACT. A cost may lie above, since minimising it closes the gap. In that sense a maximum becomes
+
+    max(a, b)  ->  t,  with a new variable t and the rows a <= t and b <= t,
+
+and in the sense BELOW a minimum does likewise. This keeps a convex piecewise-linear model a linear
+program. It is the epigraph form of Grant and Boyd, "Graph implementations for nonsmooth convex
+programs", 2008. The sense passes from a formula to its parts by monotonicity: sums and increasing
+functions keep it, a negative factor reverses it, and everything else makes it EXACT.
+
+Any other maximum or minimum is written as ``(a + b + |a - b|) / 2`` or ``(a + b - |a - b|) / 2``.
+For a solver that needs derivatives, ``|z|`` is then rounded to ``sqrt(z**2 + width**2)``.
 """
 
 from __future__ import annotations
@@ -10,31 +19,32 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 import pyomo.environ as pyo
 import sympy
-from pyomo.core.expr import (
-    DivisionExpression,
-    EqualityExpression,
-    InequalityExpression,
-    NegationExpression,
-    NPV_Expr_ifExpression,
-    PowExpression,
-    ProductExpression,
-    SumExpression,
-    is_potentially_variable,
-)
+from pyomo.core.expr import NPV_Expr_ifExpression, RelationalExpression, is_potentially_variable
 
-from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.compiler.lowering import rewritten
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.dense import Exponential
+from wdrc_dsl.routes.grid.pyomo.builder import Builder
+from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, EXACT, Expression, Sense
+from wdrc_dsl.routes.grid.pyomo.probe import Probe
 
-_INCREASING = {sympy.exp: pyo.exp, sympy.log: pyo.log, sympy.tanh: pyo.tanh, sympy.atan: pyo.atan}
-_FUNCTIONS = {sympy.sin: pyo.sin, sympy.cos: pyo.cos, sympy.tan: pyo.tan, sympy.floor: pyo.floor}
-_DEFINITIONS: dict[Any, Callable[..., Any]] = {
+_INCREASING_FUNCTIONS = {
+    sympy.exp: pyo.exp,
+    sympy.log: pyo.log,
+    sympy.tanh: pyo.tanh,
+    sympy.atan: pyo.atan,
+}
+_OTHER_FUNCTIONS = {
+    sympy.sin: pyo.sin,
+    sympy.cos: pyo.cos,
+    sympy.tan: pyo.tan,
+    sympy.floor: pyo.floor,
+}
+#: Functions that are translated through an identity.
+_IDENTITIES: dict[sympy.FunctionClass, Callable[..., sympy.Expr]] = {
     sympy.ceiling: lambda a: -sympy.floor(-a, evaluate=False),
     sympy.Mod: lambda a, b: a - b * sympy.floor(a / b),
     sympy.sign: lambda a: sympy.Piecewise((1, a > 0), (-1, a < 0), (0, True)),
@@ -43,163 +53,188 @@ _DEFINITIONS: dict[Any, Callable[..., Any]] = {
     sympy.atanh: lambda a: sympy.log((1 + a) / (1 - a)) / 2,
     sympy.atan2: lambda y, x: 2 * sympy.atan(y / (sympy.sqrt(x**2 + y**2) + x)),
 }
-_ROUNDED_SHARE = 1e-4
+#: The width of a rounded kink, as a share of the largest difference between its two sides.
+_ROUNDING_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
 class Context:
-    """What all translations for one program share.
+    """What all the translations for one model share. The `controls` are its variables."""
 
-    `probe` gives an expression's values on a spread of states, controls and disturbances.
-    `envelope` makes a variable that is at least (sense 1) or at most (-1) each of some terms,
-    given their size.
-    """
-
+    builder: Builder
     controls: Set[sympy.Symbol]
-    probe: Callable[[sympy.Basic], Floats]
-    envelope: Callable[[Sequence[Any], int, float], Any]
+    probe: Probe
 
 
 class Translator:
-    """Translates with the given Pyomo objects for the symbols; `rounded` smooths exact kinks."""
+    """Translates expressions, with the given Pyomo objects in place of their symbols."""
 
     def __init__(
-        self, context: Context, symbols: Mapping[sympy.Symbol, Any], rounded: bool = False
+        self,
+        context: Context,
+        symbols: Mapping[sympy.Symbol, Expression],
+        round_kinks: bool = False,
     ) -> None:
-        self._context, self._symbols, self._rounded = context, symbols, rounded
-        self._done: dict[tuple[sympy.Basic, int], Any] = {}
+        self._builder, self._controls = context.builder, context.controls
+        self._probe, self._symbols, self._round_kinks = context.probe, symbols, round_kinks
+        self._translated: dict[tuple[sympy.Basic, Sense], Expression] = {}
 
-    def __call__(self, e: sympy.Basic, sense: int = 0) -> Any:
-        if e.is_Symbol:
-            return self._symbols[e]
-        if e.is_number:
-            return float(e)
-        key = e, sense if self._varies(e) else 0
-        if key not in self._done:
-            self._done[key] = self._translate(*key)
-        return self._done[key]
+    def translate(self, expression: sympy.Basic, sense: Sense = EXACT) -> Expression:
+        """Return the Pyomo form of an expression. A condition becomes 1 if it holds, else 0."""
+        if expression.is_Symbol:
+            return self._symbols[expression]
+        if expression.is_number:
+            return float(expression)
+        if not self._uses_controls(expression):
+            sense = EXACT
+        if (expression, sense) not in self._translated:
+            self._translated[expression, sense] = self._compound(expression, sense)
+        return self._translated[expression, sense]
 
-    def _varies(self, e: sympy.Basic) -> bool:
-        return not e.free_symbols.isdisjoint(self._context.controls)
+    def _uses_controls(self, expression: sympy.Basic) -> bool:
+        return not expression.free_symbols.isdisjoint(self._controls)
 
-    def _translate(self, e: sympy.Basic, sense: int) -> Any:
-        kind = e.func
-        if e.is_Add:
-            return sum(self(term, sense) for term in e.args)
-        if e.is_Mul:
-            return self._product(e, sense)
-        if e.is_Pow:
-            rising = e.exp.is_positive and (e.base.is_nonnegative or (e.exp < 1) is sympy.true)
-            base = self(e.base, sense if rising and not self._varies(e.exp) else 0)
-            power = self(e.exp)
-            whole = isinstance(power, float) and power.is_integer()
-            return pyo.sqrt(base) if e.exp == 0.5 else base ** (int(power) if whole else power)
-        if kind in (sympy.Max, sympy.Min):
-            return self._extreme(e.args, 1 if kind is sympy.Max else -1, sense)
-        if kind is sympy.Abs:
-            if sense != 1 and not (self._rounded and self._varies(e)):
-                return abs(self(e.args[0]))
-            return self._extreme([e.args[0], -e.args[0]], 1, sense)
-        if kind is sympy.Piecewise:
-            return self._piecewise(e, sense)
-        if kind in _INCREASING or kind in _FUNCTIONS:
-            return (_INCREASING | _FUNCTIONS)[kind](self(e.args[0], sense * (kind in _INCREASING)))
-        if isinstance(e, Exponential):
-            return float(self._context.probe(e).flat[0])
-        if isinstance(e, sympy.logic.boolalg.Boolean):
-            return self._indicator(e)
-        plain = _DEFINITIONS[kind](*e.args) if kind in _DEFINITIONS else rewritten(e)
-        if plain is None:
-            raise ModelError(f"Pyomo has no counterpart of {e}. Use backend='native'.")
-        return self(plain, sense)
+    def _compound(self, expression: sympy.Basic, sense: Sense) -> Expression:
+        function, arguments = expression.func, expression.args
+        if expression.is_Add:
+            return sum(self.translate(term, sense) for term in arguments)
+        if expression.is_Mul:
+            return self._product(arguments, sense)
+        if expression.is_Pow:
+            return self._power(expression.base, expression.exp, sense)
+        if function is sympy.Max:
+            return self._extremum(arguments, ABOVE, sense)
+        if function is sympy.Min:
+            return self._extremum(arguments, BELOW, sense)
+        if function is sympy.Abs:
+            return self._absolute_value(arguments[0], sense)
+        if function is sympy.Piecewise:
+            return self._piecewise(expression, sense)
+        if function in _INCREASING_FUNCTIONS:
+            return _INCREASING_FUNCTIONS[function](self.translate(arguments[0], sense))
+        if function in _OTHER_FUNCTIONS:
+            return _OTHER_FUNCTIONS[function](self.translate(arguments[0]))
+        if isinstance(expression, Exponential):  # An entry of a constant matrix exponential.
+            return float(self._probe.values(expression).flat[0])
+        if isinstance(expression, sympy.logic.boolalg.Boolean):
+            return self._indicator(expression)
+        return self.translate(_in_simpler_functions(expression), sense)
 
-    def _product(self, e: sympy.Expr, sense: int) -> Any:
-        varying = [factor for factor in e.args if self._varies(factor)]
-        fixed = [factor for factor in e.args if factor not in varying]
+    def _product(self, factors: Sequence[sympy.Expr], sense: Sense) -> Expression:
+        varying = [factor for factor in factors if self._uses_controls(factor)]
+        fixed = [factor for factor in factors if factor not in varying]
         if len(varying) == 1 and not varying[0].is_Symbol:
-            values = self._context.probe(sympy.Mul(*fixed))
-            sense *= 1 if (values >= 0).all() else -1 if (values <= 0).all() else 0
+            sense *= self._probe.sign(sympy.Mul(*fixed))
         else:
-            sense = 0
-        return math.prod([*map(self, fixed), *(self(factor, sense) for factor in varying)])
+            sense = EXACT
+        translated = [self.translate(factor) for factor in fixed]
+        translated += [self.translate(factor, sense) for factor in varying]
+        return math.prod(translated)
 
-    def _extreme(self, arguments: Sequence[sympy.Expr], side: int, sense: int) -> Any:
-        terms = [self(argument, sense) for argument in arguments]
+    def _power(self, base: sympy.Expr, exponent: sympy.Expr, sense: Sense) -> Expression:
+        if not _power_increases(base, exponent) or self._uses_controls(exponent):
+            sense = EXACT
+        pyomo_base, pyomo_exponent = self.translate(base, sense), self.translate(exponent)
+        if exponent == 0.5:
+            return pyo.sqrt(pyomo_base)
+        if isinstance(pyomo_exponent, float) and pyomo_exponent.is_integer():
+            return pyomo_base ** int(pyomo_exponent)  # Only an int exponent gives a degree.
+        return pyomo_base**pyomo_exponent
+
+    def _absolute_value(self, argument: sympy.Expr, sense: Sense) -> Expression:
+        if sense == ABOVE or (self._round_kinks and self._uses_controls(argument)):
+            return self._extremum([argument, -argument], ABOVE, sense)
+        return abs(self.translate(argument))
+
+    def _extremum(self, arguments: Sequence[sympy.Expr], side: Sense, sense: Sense) -> Expression:
+        """Return the maximum if `side` is ABOVE, and the minimum if it is BELOW."""
+        terms = [self.translate(argument, sense) for argument in arguments]
         if sense == side:
-            size = max(largest(self._context.probe(argument)) for argument in arguments)
-            return self._context.envelope(terms, side, size)
-        if not (self._rounded and any(map(self._varies, arguments))):
-            return reduce(lambda a, b: (a + b + side * abs(a - b)) / 2, terms)
-        width = _ROUNDED_SHARE * (largest(self._context.probe(arguments[0] - arguments[1])) or 1)
-        return reduce(lambda a, b: (a + b + side * pyo.sqrt((a - b) ** 2 + width**2)) / 2, terms)
-
-    def _piecewise(self, e: sympy.Piecewise, sense: int) -> Any:
-        *branches, (last, _) = e.args
-        result = self(last, sense)
-        # Branches that are defined everywhere can be weighted by 0 or 1, and so stay linear.
-        weighted = self._varies(e) and all(_defined_everywhere(branch) for branch, _ in e.args)
-        for branch, condition in reversed(branches):
-            holds, value = self(condition), self(branch, sense)
-            if weighted and not self._varies(condition):
-                result = holds * value + (1 - holds) * result
-            else:
-                result = _choice(holds >= 0.5, value, result)
+            size = max(self._probe.size(argument) for argument in arguments)
+            return self._builder.bound_of(terms, side, size)
+        width = None
+        if self._round_kinks and any(map(self._uses_controls, arguments)):
+            difference = self._probe.size(arguments[0] - arguments[1])
+            width = _ROUNDING_SHARE * difference if difference > 0 else _ROUNDING_SHARE
+        result = terms[0]
+        for term in terms[1:]:
+            result = (result + term + side * _magnitude(result - term, width)) / 2
         return result
 
-    def _indicator(self, e: sympy.Basic) -> Any:
-        if isinstance(e, sympy.Eq | sympy.Ne):
-            outcomes = (1, 0) if isinstance(e, sympy.Eq) else (0, 1)
-            return _choice(self(e.lhs) == self(e.rhs), *outcomes)
-        if isinstance(e, sympy.Rel):
-            low, high = self(e.lts), self(e.gts)
-            return _choice(low < high if e.rel_op in "<>" else low <= high, 1, 0)
-        if isinstance(e, sympy.And):
-            return math.prod(map(self, e.args))
-        if isinstance(e, sympy.Or):
-            return 1 - math.prod(1 - self(argument) for argument in e.args)
-        return 1 - self(e.args[0]) if isinstance(e, sympy.Not) else self(e.to_nnf(simplify=False))
+    def _piecewise(self, expression: sympy.Piecewise, sense: Sense) -> Expression:
+        *branches, (default, _) = expression.args
+        result = self.translate(default, sense)
+        # Branches that are defined everywhere can be weighted by 0 or 1, and so stay linear.
+        can_weight = self._uses_controls(expression) and all(
+            _is_defined_everywhere(branch) for branch, _ in expression.args
+        )
+        for branch, condition in reversed(branches):
+            holds, value = self.translate(condition), self.translate(branch, sense)
+            if can_weight and not self._uses_controls(condition):
+                result = holds * value + (1 - holds) * result
+            else:
+                result = _if_then_else(holds >= 0.5, value, result)
+        return result
+
+    def _indicator(self, condition: sympy.Basic) -> Expression:
+        if isinstance(condition, sympy.Eq | sympy.Ne):
+            are_equal = self.translate(condition.lhs) == self.translate(condition.rhs)
+            if isinstance(condition, sympy.Eq):
+                return _if_then_else(are_equal, 1, 0)
+            return _if_then_else(are_equal, 0, 1)
+        if isinstance(condition, sympy.Rel):
+            low, high = self.translate(condition.lts), self.translate(condition.gts)
+            if condition.rel_op in ("<", ">"):
+                return _if_then_else(low < high, 1, 0)
+            return _if_then_else(low <= high, 1, 0)
+        if isinstance(condition, sympy.And):
+            return math.prod(self.translate(part) for part in condition.args)
+        if isinstance(condition, sympy.Or):
+            return 1 - math.prod(1 - self.translate(part) for part in condition.args)
+        if isinstance(condition, sympy.Not):
+            return 1 - self.translate(condition.args[0])
+        return self.translate(condition.to_nnf(simplify=False))
 
 
-def at_most(small: Any, large: Any) -> Any:
-    """Return ``small <= large`` as a Pyomo relation, even if both are numbers."""
-    return InequalityExpression((small, large), False)
+def _in_simpler_functions(expression: sympy.Basic) -> sympy.Basic:
+    """Return an equal expression without its outermost function, which Pyomo lacks."""
+    if expression.func in _IDENTITIES:
+        return _IDENTITIES[expression.func](*expression.args)
+    simpler = rewritten(expression)
+    if simpler is None:
+        raise ModelError(f"Pyomo has no counterpart of {expression}. Use backend='native'.")
+    return simpler
 
 
-def equal(left: Any, right: Any) -> Any:
-    """Return ``left == right`` as a Pyomo relation, even if both are numbers."""
-    return EqualityExpression((left, right))
+def _power_increases(base: sympy.Expr, exponent: sympy.Expr) -> bool:
+    """Return whether a power provably increases with its base, wherever it is defined."""
+    if not exponent.is_positive:
+        return False
+    return bool(base.is_nonnegative) or (exponent < 1) is sympy.true
 
 
-def degree(e: Any) -> float:
-    """Return the degree in the variables for all values of the Params; infinity if there is none.
-
-    Pyomo's own depends on their current values: a coefficient of zero hides any term.
-    """
-    if not is_potentially_variable(e):
-        return 0
-    if not e.is_expression_type():
-        return 1
-    degrees = [degree(argument) for argument in e.args]
-    if isinstance(e, ProductExpression):
-        return sum(degrees)
-    if isinstance(e, DivisionExpression) and not degrees[1]:
-        return degrees[0]
-    if isinstance(e, PowExpression) and isinstance(e.args[1], int) and e.args[1] > 0:
-        return degrees[0] * e.args[1]
-    if e.is_named_expression_type() or isinstance(e, SumExpression | NegationExpression):
-        return max(degrees, default=0)
-    return math.inf if any(degrees) else 0
-
-
-def _defined_everywhere(e: sympy.Expr) -> bool:
+def _is_defined_everywhere(expression: sympy.Expr) -> bool:
+    """Return whether the expression is a piecewise polynomial."""
+    for power in expression.atoms(sympy.Pow):
+        if not (power.exp.is_Integer and power.exp > 0):
+            return False
     kinks = sympy.Max, sympy.Min, sympy.Abs, sympy.Piecewise
-    powers = all(power.exp.is_Integer and power.exp > 0 for power in e.atoms(sympy.Pow))
-    return powers and all(isinstance(function, kinks) for function in e.atoms(sympy.Function))
+    return all(isinstance(function, kinks) for function in expression.atoms(sympy.Function))
 
 
-def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
+def _magnitude(value: Expression, width: float | None) -> Expression:
+    """Return the absolute value, with its kink rounded if there is a `width`."""
+    if width is None:
+        return abs(value)
+    return pyo.sqrt(value**2 + width**2)
+
+
+def _if_then_else(
+    condition: RelationalExpression | bool, then: Expression, otherwise: Expression
+) -> Expression:
     if isinstance(condition, bool):
         return then if condition else otherwise
     if any(map(is_potentially_variable, (*condition.args, then, otherwise))):
         return pyo.Expr_if(condition, then, otherwise)
-    return NPV_Expr_ifExpression((condition, then, otherwise))  # may serve as a variable's bound
+    # This form is known to have no variables, so it may serve as a variable's bound.
+    return NPV_Expr_ifExpression((condition, then, otherwise))

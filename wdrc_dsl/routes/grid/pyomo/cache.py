@@ -1,0 +1,106 @@
+"""The models of one solve. Each is built once, for a number of points, and then updated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, convex_formulations
+from wdrc_dsl.routes.grid.pyomo.highs import Highs
+from wdrc_dsl.routes.grid.pyomo.ipopt import Ipopt
+from wdrc_dsl.routes.grid.pyomo.probe import Probe
+from wdrc_dsl.routes.grid.pyomo.solvers import NamedSolver, Solver
+from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
+from wdrc_dsl.routes.grid.pyomo.tables import Envelope
+from wdrc_dsl.routes.grid.pyomo.transport_plan import TransportPlanModel
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo
+from wdrc_dsl.routes.stage.program import StageProgram
+
+_IPOPT_NAMES = ("ipopt", "cyipopt")
+#: These values of the `solver` option are served without Pyomo's ``SolverFactory``.
+_DIRECT_NAMES = (None, "highs", *_IPOPT_NAMES)
+#: The numbers of slots start here and grow by this factor, so that few models are built.
+_FEWEST_SLOTS = 6
+_SLOT_GROWTH = 1.5
+
+
+class ModelCache:
+    """Builds models on demand, and pairs each with its solver."""
+
+    def __init__(self, program: StageProgram, solver: str | None) -> None:
+        self._program, self._solver_name = program, solver
+        self.probe = Probe(program)
+        self._quadratic: dict[Formulation, bool] = {}
+        self._stage_models: dict[tuple[Formulation, int], tuple[StageModel, Solver]] = {}
+        self._plan_model: TransportPlanModel | None = None
+
+    def convex_formulation(
+        self, cost_to_go: CostToGo, envelope: Envelope | None
+    ) -> Formulation | None:
+        """Return a formulation that gives a linear or quadratic program, if there is one."""
+        if self._solver_name in _IPOPT_NAMES:
+            return None
+        for formulation in convex_formulations(cost_to_go, envelope):
+            if self._is_quadratic(formulation):
+                return formulation
+        return None
+
+    def stage_model(self, formulation: Formulation, slots: int) -> tuple[StageModel, Solver]:
+        """Return a model with at least `slots` points beside the samples, and its solver."""
+        slots = _rounded_up(slots)
+        if (formulation, slots) not in self._stage_models:
+            own_points = np.arange(len(self._program.noise.weights))[:, None]
+            stage = StageModel(self._program, self.probe, formulation, own_points, slots)
+            self._stage_models[formulation, slots] = stage, self._solver_for(stage, formulation)
+        return self._stage_models[formulation, slots]
+
+    def transport_plan_model(self, slots: int) -> TransportPlanModel:
+        """Return the linear program over transport plans, with at least `slots` points."""
+        if self._plan_model is None or self._plan_model.slots < slots:
+            noise, capacity = self._program.noise, _rounded_up(slots + 1)
+            self._plan_model = TransportPlanModel(noise, capacity, self._highs_or_named)
+        return self._plan_model
+
+    def _is_quadratic(self, formulation: Formulation) -> bool:
+        if formulation not in self._quadratic:
+            # The degree does not depend on the number of points, so one is enough to tell.
+            one_point = np.zeros((len(self._program.noise.weights), 1), dtype=np.int64)
+            stage = StageModel(self._program, self.probe, formulation, one_point)
+            self._quadratic[formulation] = stage.is_quadratic
+        return self._quadratic[formulation]
+
+    def _solver_for(self, stage: StageModel, formulation: Formulation) -> Solver:
+        if formulation.convex or self._solver_name not in _DIRECT_NAMES:
+            return self._highs_or_named(stage.model, stage.decisions, stage.worst_case_rows)
+        if any(symbol.is_integer for symbol in self._program.problem.u):
+            raise ModelError(
+                "with integer controls the Pyomo back end needs a linear or quadratic program with "
+                "a convex value, and this step is not one. Use backend='native'."
+            )
+        if self._solver_name == "highs":
+            raise ModelError(
+                "the step is not provably a linear or convex quadratic program, so HiGHS cannot "
+                "solve it. Omit solver, to use Ipopt."
+            )
+        return Ipopt(stage.model, stage.decisions, stage.worst_case_rows, stage.definitions)
+
+    def _highs_or_named(
+        self, model: pyo.ConcreteModel, variables: Sequence[VarData], rows: Sequence[ConstraintData]
+    ) -> Solver:
+        if self._solver_name in _DIRECT_NAMES:
+            return Highs(model, variables, rows)
+        return NamedSolver(model, variables, rows, str(self._solver_name))
+
+
+def _rounded_up(slots: int) -> int:
+    """Return the smallest of the few numbers of slots in use that is at least `slots`."""
+    if slots == 0:
+        return 0
+    steps = math.ceil(math.log(slots, _SLOT_GROWTH))
+    return max(_FEWEST_SLOTS, math.ceil(_SLOT_GROWTH**steps))

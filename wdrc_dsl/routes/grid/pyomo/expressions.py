@@ -1,0 +1,64 @@
+"""Pyomo expressions: their type, the sense in which one stands for a quantity, and their degree."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeAlias
+
+from pyomo.core.expr import (
+    DivisionExpression,
+    EqualityExpression,
+    InequalityExpression,
+    NegationExpression,
+    NumericValue,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
+    is_potentially_variable,
+)
+
+#: A number, a Param, a Var, or a formula in them.
+Expression: TypeAlias = NumericValue | float
+
+#: How a Pyomo expression may differ from the quantity that it stands for. Negating a sense gives
+#: the opposite one.
+Sense: TypeAlias = int
+ABOVE: Sense = 1  # It may be larger, because the optimisation pushes it down.
+BELOW: Sense = -1  # It may be smaller, because the optimisation pushes it up.
+EXACT: Sense = 0
+
+
+def at_most(small: Expression, large: Expression) -> InequalityExpression:
+    """Return ``small <= large`` as a Pyomo relation, even if both are numbers."""
+    return InequalityExpression((small, large), False)
+
+
+def equal(left: Expression, right: Expression) -> EqualityExpression:
+    """Return ``left == right`` as a Pyomo relation, even if both are numbers."""
+    return EqualityExpression((left, right))
+
+
+def degree(expression: NumericValue) -> float:
+    """Return the degree in the variables for all values of the Params; infinity if there is none.
+
+    Pyomo's own degree depends on their current values: a coefficient of zero hides any term.
+    """
+    if not is_potentially_variable(expression):
+        return 0
+    if not expression.is_expression_type():
+        return 1
+    degrees = [degree(argument) for argument in expression.args]
+    if isinstance(expression, ProductExpression):
+        return sum(degrees)
+    if isinstance(expression, DivisionExpression):
+        of_numerator, of_denominator = degrees
+        if of_denominator == 0:
+            return of_numerator
+    if isinstance(expression, PowExpression):
+        exponent = expression.args[1]
+        if isinstance(exponent, int) and exponent > 0:
+            return degrees[0] * exponent
+    is_linear = isinstance(expression, SumExpression | NegationExpression)
+    if is_linear or expression.is_named_expression_type():
+        return max(degrees, default=0)
+    return math.inf if any(degrees) else 0

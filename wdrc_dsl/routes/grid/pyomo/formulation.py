@@ -1,0 +1,136 @@
+"""The ways in which the cost to go can enter a model, and the symbolic cost that results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import sympy
+
+from wdrc_dsl.arrays import product
+from wdrc_dsl.language.problem import Problem, flatten, regime_transition
+from wdrc_dsl.routes.grid.mesh import Mesh
+from wdrc_dsl.routes.grid.pyomo.expressions import EXACT, Sense
+from wdrc_dsl.routes.grid.pyomo.tables import Envelope
+from wdrc_dsl.routes.grid.table import TabulatedCost
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.program import StageProgram
+
+#: A term with this many operations is not expanded, since its expansion could be huge.
+_TOO_LONG_TO_EXPAND = 200
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """How the cost to go enters a model.
+
+    `source` is an expression, or the mesh of a table, so that all tables on one mesh share their
+    models. A `convex` formulation is meant for HiGHS, and takes a table's convex envelope. The
+    next state enters a table in the sense `state_sense`. It enters an expression clipped at the
+    lower and the upper end of the domain, as far as `clipped` says.
+    """
+
+    source: ExpressionCost | Mesh
+    convex: bool
+    state_sense: Sense = EXACT
+    clipped: tuple[bool, bool] = (True, True)
+
+
+def smooth_formulation(cost_to_go: CostToGo) -> Formulation:
+    """Return the formulation for a local solver, which every cost to go has."""
+    if isinstance(cost_to_go, TabulatedCost):
+        return Formulation(cost_to_go.mesh, convex=False)
+    assert isinstance(cost_to_go, ExpressionCost)
+    return Formulation(cost_to_go, convex=False)
+
+
+def convex_formulations(cost_to_go: CostToGo, envelope: Envelope | None) -> list[Formulation]:
+    """Return those that may give a linear or quadratic program, the most faithful first."""
+    if isinstance(cost_to_go, ExpressionCost):
+        choices = (True, True), (False, True), (True, False), (False, False)
+        return [Formulation(cost_to_go, convex=True, clipped=clipped) for clipped in choices]
+    if envelope is None:
+        return []
+    assert isinstance(cost_to_go, TabulatedCost)
+    senses = EXACT, *envelope.state_senses
+    return [Formulation(cost_to_go.mesh, convex=True, state_sense=sense) for sense in senses]
+
+
+def unclipped_sides(
+    cost_to_go: CostToGo, formulation: Formulation, envelope: Envelope | None
+) -> list[int]:
+    """Return where the cost to go clips the next state, but a convex formulation does not.
+
+    A side is a row of the box of the states: 0 for the lower ends, and 1 for the upper ends.
+    """
+    if not cost_to_go.clips:
+        return []
+    is_exact = formulation.clipped if envelope is None else envelope.is_exact
+    return [side for side, exact in enumerate(is_exact) if not exact]
+
+
+def split_cost(program: StageProgram, formulation: Formulation) -> tuple[sympy.Expr, sympy.Expr]:
+    """Return the part of the cost that does not use the disturbance, and the part that does.
+
+    The cost is the stage term, plus the discounted cost to go if that is an expression.
+    """
+    problem = program.problem
+    cost = problem.sign * problem.stage_term
+    if isinstance(formulation.source, ExpressionCost):
+        cost += _discounted_cost_to_go(program, formulation.source, formulation.clipped)
+    certain, uncertain = [], []
+    for whole_term in sympy.Add.make_args(cost):
+        for term in _expanded(problem, whole_term):
+            if term.free_symbols.isdisjoint(problem.w):
+                certain.append(term)
+            else:
+                uncertain.append(term)
+    return sympy.Add(*certain), sympy.Add(*uncertain)
+
+
+def _expanded(problem: Problem, term: sympy.Expr) -> tuple[sympy.Expr, ...]:
+    """Return a term's summands, if it is a polynomial in the controls that uses a disturbance.
+
+    Expanding ``(u + w)**2`` moves the square of the control from the rows into the objective.
+    """
+    is_mixed = term.has(*problem.w) and term.has(*problem.u)
+    if is_mixed and term.is_polynomial(*problem.u) and term.count_ops() < _TOO_LONG_TO_EXPAND:
+        term = term.expand()
+    return sympy.Add.make_args(term)
+
+
+def _discounted_cost_to_go(
+    program: StageProgram, cost_to_go: ExpressionCost, clipped: tuple[bool, bool]
+) -> sympy.Expr:
+    """Return the discounted cost of the next state, in expectation over the next regime."""
+    problem, expression = program.problem, cost_to_go.expression
+    following = _next_time_and_states(program, cost_to_go, clipped)
+    chains = flatten(problem.chains)
+    if expression.free_symbols.isdisjoint(chains):
+        return problem.discount * expression.xreplace(following)
+
+    rows = product([chain.values for chain in problem.chains])
+    regimes = [dict(zip(chains, map(sympy.Float, row), strict=True)) for row in rows]
+    is_current = [sympy.And(*(sympy.Eq(z, v) for z, v in regime.items())) for regime in regimes]
+    is_current[-1] = sympy.true  # The last branch of a Piecewise is its default.
+    total = sympy.S.Zero
+    for next_regime, column in zip(regimes, regime_transition(problem.chains).T, strict=True):
+        probability = sympy.Piecewise(*zip(column, is_current, strict=True))
+        total += problem.discount * probability * expression.xreplace(following | next_regime)
+    return total
+
+
+def _next_time_and_states(
+    program: StageProgram, cost_to_go: ExpressionCost, clipped: tuple[bool, bool]
+) -> dict[sympy.Symbol, sympy.Expr]:
+    """Return the substitution that moves an expression one stage on."""
+    problem = program.problem
+    clip_low, clip_high = clipped
+    following = {problem.time: problem.time + 1}
+    for state, rule, (low, high) in zip(problem.x, problem.dynamics, program.box.T, strict=True):
+        if cost_to_go.clips and state in cost_to_go.expression.free_symbols:
+            if clip_low:
+                rule = sympy.Max(rule, low)
+            if clip_high:
+                rule = sympy.Min(rule, high)
+        following[state] = rule
+    return following

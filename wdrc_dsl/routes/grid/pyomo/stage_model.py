@@ -1,0 +1,291 @@
+"""The stage program at one state, on finitely many disturbance points, as a Pyomo model.
+
+With the samples s_i of weight q_i, and the points w_j that sample i may move to, the model is
+
+    minimise    certain(u) + multiplier * radius**p + sum_i q_i * epigraph_i
+    subject to  uncertain(u, w_j) + discount * v(f(x, u, w_j)) <= loss_j       (loss_rows)
+                loss_j - multiplier * d(w_j, s_i)**p <= epigraph_i             (worst_case)
+                the bounds and constraints on u, and multiplier >= 0.          (constraints)
+
+Here x is the state, u the controls, f the dynamics, d the ground metric and v the cost to go.
+`certain` and `uncertain` are the parts of the stage term without and with the disturbance. For a
+penalty the multiplier is fixed at the penalty, and there is no radius. The duals of the
+`worst_case` rows are the masses that move from s_i to w_j. See Yang, "Wasserstein distributionally
+robust stochastic control: a data-driven approach", 2021.
+
+Everything that changes between solves is a mutable Param. That includes the sample which a point
+belongs to, for the points called *slots*, so that the exchange method needs no new rows:
+
+    loss_j - multiplier * slot_cost_j <= sum_i owned_ji * epigraph_i,    with owned_ji 0 or 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyomo.environ as pyo
+import sympy
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+
+from wdrc_dsl.arrays import Floats, Ints
+from wdrc_dsl.compiler.feasibility import support_cases
+from wdrc_dsl.routes.grid.mesh import Mesh
+from wdrc_dsl.routes.grid.pyomo.builder import Builder
+from wdrc_dsl.routes.grid.pyomo.expressions import (
+    ABOVE,
+    BELOW,
+    Expression,
+    Sense,
+    at_most,
+    degree,
+    equal,
+)
+from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, split_cost
+from wdrc_dsl.routes.grid.pyomo.probe import Probe
+from wdrc_dsl.routes.grid.pyomo.tables import ConvexTable, Envelope, SmoothTable
+from wdrc_dsl.routes.grid.pyomo.translate import Context, Translator
+from wdrc_dsl.routes.stage.program import StageProgram
+
+
+class StageModel:
+    """A Pyomo model whose state, parameters, points and cost to go can all be changed.
+
+    The points are numbered. Sample ``i`` may move to those in row ``i`` of `destinations`. After
+    them come `slots` more points, each of which belongs to the sample that `set_owners` names.
+    A model `for_export` has no slots, keeps its kinks, and is not rescaled.
+    """
+
+    def __init__(
+        self,
+        program: StageProgram,
+        probe: Probe,
+        formulation: Formulation,
+        destinations: Ints,
+        slots: int = 0,
+        for_export: bool = False,
+    ) -> None:
+        self._program, self._problem = program, program.problem
+        self._builder = Builder(self._problem.name)
+        self._context = Context(self._builder, frozenset(self._problem.u), probe)
+        self.model, self.definitions = self._builder.model, self._builder.definitions
+        self.slots = slots
+        self.multiplier: VarData | None = None
+        #: The rows of the samples' own points, and then those of the slots.
+        self.worst_case_rows: list[ConstraintData] = []
+        self._transport_costs: list[ParamData] = []  # There is one for each of those rows.
+        self._owners = [0] * slots
+
+        # The user's names come first, so that it is never they that gain an underscore.
+        points = range(int(destinations.max()) + 1 + slots)
+        self._symbols = self._add_symbols()
+        self._disturbances = self._add_disturbances(points)
+        if self._problem.horizon is not None:
+            self._symbols[self._problem.time] = self._builder.add_parameter("t")
+        self.controls: list[VarData] = [self._symbols[u] for u in self._problem.u]
+        self._unit: ParamData = 1
+        self._limit: ParamData | None = None
+        if not for_export:
+            self._unit = self._builder.add_parameter("unit", doc="of cost")
+            self._limit = self._builder.add_parameter("limit", doc="on open controls")
+
+        rows = self._builder.add("constraints", pyo.ConstraintList())
+        self._add_bounds(rows)
+        self._add_constraints(rows)
+        self._table = self._add_table(formulation, points)
+        round_kinks = not (formulation.convex or for_export)
+        self._objective = self._add_objective(formulation, destinations, round_kinks)
+        self.set_constants(time=0, unit=1.0, limit=np.inf)
+
+    @property
+    def decisions(self) -> list[VarData]:
+        """The controls, followed by the multiplier if it is a variable."""
+        if self.multiplier is None:
+            return self.controls
+        return [*self.controls, self.multiplier]
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the constraints are linear and the objective at most quadratic."""
+        rows = self.model.component_data_objects(pyo.Constraint)
+        return degree(self._objective.expr) <= 2 and all(degree(row.body) <= 1 for row in rows)
+
+    def set_constants(self, time: int, unit: float, limit: float) -> None:
+        """Set the parameters and the time, the unit of cost, and the limit on open controls."""
+        for symbol, value in self._problem.constants(time).items():
+            if symbol in self._symbols:
+                self._symbols[symbol].set_value(float(value))
+        if self._limit is not None:
+            self._unit.set_value(unit)
+            self._limit.set_value(limit)
+
+    def set_state(self, state: Floats, table: Floats | Envelope | None) -> None:
+        """Set the state, and the tabulated cost to go in the unit of cost."""
+        for symbol, value in zip(self._problem.coordinates, state.tolist(), strict=True):
+            self._symbols[symbol].set_value(value)
+        if isinstance(self._table, ConvexTable):
+            assert isinstance(table, Envelope)
+            self._table.update(table)
+        elif isinstance(self._table, SmoothTable):
+            assert isinstance(table, np.ndarray)
+            self._table.update(table)
+
+    def set_points(self, points: Floats, transport_costs: Floats) -> None:
+        """Set the disturbance points, and the transport costs in the order of `worst_case_rows`."""
+        for entries, point in zip(self._disturbances, points.tolist(), strict=True):
+            for entry, value in zip(entries.values(), point, strict=True):
+                entry.set_value(value)
+        for entry, cost in zip(self._transport_costs, transport_costs.tolist(), strict=True):
+            entry.set_value(cost)
+
+    def set_owners(self, owners: Ints) -> None:
+        """Say which sample each slot belongs to."""
+        for slot, owner in enumerate(owners.tolist()):
+            if self._owners[slot] != owner:
+                self._owned[slot, self._owners[slot]] = 0.0
+                self._owned[slot, owner] = 1.0
+                self._owners[slot] = owner
+
+    def _add_symbols(self) -> dict[sympy.Symbol, ParamData | VarData]:
+        """Add the states and parameters as Params, and the controls as Vars."""
+        problem = self._problem
+        symbols: dict[sympy.Symbol, ParamData | VarData] = {}
+        for block in problem.states + problem.chains + problem.parameters:
+            symbols.update(
+                zip(block.symbols, self._builder.add_parameter_block(block), strict=True)
+            )
+        for block in problem.controls:
+            symbols.update(zip(block.symbols, self._builder.add_variable_block(block), strict=True))
+        return symbols
+
+    def _add_disturbances(self, points: range) -> list[dict[sympy.Symbol, ParamData]]:
+        """Add each disturbance as a Param indexed by point, and return each point's entries."""
+        entries: list[dict[sympy.Symbol, ParamData]] = [{} for _ in points]
+        for block in self._problem.disturbances:
+            parameter = self._builder.add_parameter(block.name, points, *map(range, block.shape))
+            for symbol, index in zip(block.symbols, np.ndindex(block.shape), strict=True):
+                for point in points:
+                    entries[point][symbol] = parameter[point, *index]
+        return entries
+
+    def _add_bounds(self, rows: pyo.ConstraintList) -> None:
+        """Bound the controls. A bound that uses a control becomes a row."""
+        problem, translator = self._problem, Translator(self._context, self._symbols)
+        ranges = self._program.control_ranges.T.tolist()
+        for control, (low, high), (grid_low, grid_high) in zip(
+            self.controls, problem.bounds, ranges, strict=True
+        ):
+            if not low.free_symbols.isdisjoint(problem.u):
+                rows.add(at_most(translator.translate(low, ABOVE), control))
+            control.setlb(self._simple_bound(translator, low, grid_low, BELOW))
+            if not high.free_symbols.isdisjoint(problem.u):
+                rows.add(at_most(control, translator.translate(high, BELOW)))
+            control.setub(self._simple_bound(translator, high, grid_high, ABOVE))
+
+    def _simple_bound(
+        self, translator: Translator, declared: sympy.Expr, from_grid: float, side: Sense
+    ) -> Expression | None:
+        """Return a control's bound on one side: the declared one, the grid's, or the limit."""
+        is_row = not declared.free_symbols.isdisjoint(self._problem.u)
+        if not is_row and not declared.is_infinite:
+            return translator.translate(declared)
+        if np.isfinite(from_grid):
+            return from_grid
+        if is_row or self._limit is None:
+            return None
+        return side * self._limit
+
+    def _add_constraints(self, rows: pyo.ConstraintList) -> None:
+        """Add each constraint, at as many disturbances as make it hold on the support."""
+        problem = self._problem
+        for constraint in problem.constraints:
+            for case in support_cases(problem, constraint, self._program.candidates.support):
+                translator = Translator(self._context, self._symbols | case)
+                if constraint.equality:
+                    rows.add(equal(translator.translate(constraint.residual), 0))
+                else:
+                    rows.add(at_most(translator.translate(constraint.residual, ABOVE), 0))
+
+    def _add_table(
+        self, formulation: Formulation, points: range
+    ) -> ConvexTable | SmoothTable | None:
+        if not isinstance(formulation.source, Mesh):
+            return None
+        if formulation.convex:
+            return ConvexTable(self._builder, formulation.source, points)
+        return SmoothTable(self._builder, formulation.source)
+
+    def _add_objective(
+        self, formulation: Formulation, destinations: Ints, round_kinks: bool
+    ) -> pyo.Objective:
+        """Add the objective in the user's sign, with the rows that define it."""
+        problem = self._problem
+        certain, uncertain = split_cost(self._program, formulation)
+        losses = []
+        for point, disturbances in enumerate(self._disturbances):
+            translator = Translator(self._context, self._symbols | disturbances, round_kinks)
+            loss = translator.translate(uncertain, ABOVE) / self._unit
+            if self._table is not None:
+                next_states = [
+                    translator.translate(rule, formulation.state_sense) for rule in problem.dynamics
+                ]
+                loss += problem.discount * self._table.cost_at(point, next_states)
+            losses.append(loss)
+        translator = Translator(self._context, self._symbols, round_kinks)
+        cost = translator.translate(certain, ABOVE) / self._unit
+        cost += self._add_worst_case(losses, destinations)
+        sense = pyo.minimize if problem.sign > 0 else pyo.maximize
+        return self._builder.add("objective", pyo.Objective(expr=problem.sign * cost, sense=sense))
+
+    def _add_worst_case(self, losses: Sequence[Expression], destinations: Ints) -> Expression:
+        """Add the epigraph of each sample's loss, and return the worst-case expected loss."""
+        builder, noise, samples = self._builder, self._program.noise, range(len(destinations))
+        epigraph = builder.add("epigraph", pyo.Var(samples, doc="each sample's worst loss"))
+        loss = builder.add("loss", pyo.Var(range(len(losses)), doc="at each disturbance point"))
+        loss_rows = builder.add("loss_rows", pyo.ConstraintList())
+        for point, expression in enumerate(losses):
+            builder.add_bound(loss_rows, loss[point], expression, ABOVE)
+
+        expected = sum(float(weight) * epigraph[i] for i, weight in enumerate(noise.weights))
+        price: Expression = 0
+        if noise.spends_budget:
+            radius = self._radius_or_penalty()
+            self.multiplier = builder.add("multiplier", pyo.Var(bounds=(0, None)))
+            price = self.multiplier
+            expected += price * radius**noise.p
+        elif noise.transports:
+            price = self._radius_or_penalty() / self._unit
+
+        moves = [(i, j) for i in samples for j in destinations[i].tolist()]
+        costs = builder.add_parameter("transport_cost", moves, doc="by sample and point")
+        rows = builder.add("worst_case", pyo.ConstraintList(doc="its duals are the transport plan"))
+        for i, j in moves:
+            net_loss = loss[j] - price * costs[i, j]
+            self.worst_case_rows.append(builder.add_bound(rows, epigraph[i], net_loss, ABOVE))
+            self._transport_costs.append(costs[i, j])
+        if self.slots > 0:
+            self._add_slots(rows, epigraph, loss, price)
+        return expected
+
+    def _add_slots(
+        self, rows: pyo.ConstraintList, epigraph: pyo.Var, loss: pyo.Var, price: Expression
+    ) -> None:
+        """Add the row of each slot. At first they all belong to sample 0."""
+        slots, samples = range(self.slots), range(len(epigraph))
+        self._owned = self._builder.add_parameter("owned", slots, samples)
+        costs = self._builder.add_parameter("slot_cost", slots)
+        first_point = len(loss) - self.slots
+        for slot in slots:
+            self._owned[slot, 0] = 1.0
+            owners_epigraph = sum(self._owned[slot, i] * epigraph[i] for i in samples)
+            net_loss = loss[first_point + slot] - price * costs[slot]
+            self.worst_case_rows.append(rows.add(at_most(net_loss, owners_epigraph)))
+            self._transport_costs.append(costs[slot])
+
+    def _radius_or_penalty(self) -> Expression:
+        """Return the radius or penalty as declared, so that it follows the parameters it uses."""
+        ambiguity = self._problem.ambiguity
+        assert ambiguity is not None
+        return Translator(self._context, self._symbols).translate(sympy.S(ambiguity._size()))
