@@ -51,9 +51,9 @@ def process(command: list[str], **environment: str) -> str:
     return subprocess.run(command, capture_output=True, check=True, **settings).stdout
 
 
-def row(work: str, baseline: str, ours: float, theirs: float, target: str, unit: str = "s") -> None:
+def row(work: str, baseline: str, ours: float, theirs: float, unit: str = "s") -> None:
     cells = work, baseline, f"{ours:.3g} {unit}", f"{theirs:.3g} {unit}", f"{ours / theirs:.3g}"
-    print("|", " | ".join([*cells, target]), "|", flush=True)
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def against_peers() -> None:
@@ -61,14 +61,13 @@ def against_peers() -> None:
     values = cases.investment().solve(grid=NODES).value(x=np.linspace(0, 1.4, 71))
     sweep, work = peers.cvxpy_sweep(values), "Investment, 71 nodes: declare and solve"
     np.testing.assert_allclose(sweep(), values, atol=1e-6)
-    row(work, "one CVXPY/Clarabel sweep", ours, seconds(sweep), "0.25")
+    row(work, "one CVXPY/Clarabel sweep", ours, seconds(sweep))
     np.testing.assert_allclose(peers.rsome_step(values, 1.0), values[50], atol=1e-5)
     row(
         "The same",
         "RSOME, one state's step",
         ours,
         seconds(lambda: peers.rsome_step(values, 1.0)),
-        "0.02",
     )
 
     costs = cases.inventory(1000).solve().value(stock=np.arange(1000))
@@ -77,7 +76,7 @@ def against_peers() -> None:
         seconds(lambda: cases.inventory(1000).solve()),
         seconds(lambda: peers.quantecon_inventory(1000)),
     )
-    row("Inventory, 1,000 states", "QuantEcon's DiscreteDP", *times, "1")
+    row("Inventory, 1,000 states", "QuantEcon's DiscreteDP", *times)
 
     a, b, xi, q, r, _ = matrices = cases.dense_matrices()
     stacked = (
@@ -93,14 +92,14 @@ def against_peers() -> None:
         seconds(lambda: cases.dense(*matrices).solve()),
         seconds(lambda: scipy.linalg.solve_discrete_are(*stacked)),
     )
-    row("Dense, 200 states: declare and solve", "`solve_discrete_are`", *times, "2")
+    row("Dense, 200 states: declare and solve", "`solve_discrete_are`", *times)
 
 
 def robustness() -> None:
     for name in ("investment", "reservoir", "pendulum"):
         robust = cases.example(name)["model"]
         plain = robust.with_ambiguity(wd.Empirical(robust._problem.noise.rows))
-        row(f"Robust {name}", "`Empirical`", seconds(robust.solve), seconds(plain.solve), "3")
+        row(f"Robust {name}", "`Empirical`", seconds(robust.solve), seconds(plain.solve))
 
 
 def warm_starts() -> None:
@@ -108,14 +107,14 @@ def warm_starts() -> None:
     first, ball = model.solve(grid=NODES), wd.WassersteinBall(cases.RETURNS, radius=0.022, p=1)
     warm = seconds(lambda: model.with_ambiguity(ball).solve(grid=NODES, initial=first))
     fresh = seconds(lambda: cases.investment(radius=0.022).solve(grid=NODES))
-    row("Investment, radius 10% larger, warm", "declare and solve", warm, fresh, "0.5")
+    row("Investment, radius 10% larger, warm", "declare and solve", warm, fresh)
     model = cases.example("pendulum")["model"]
     first = model.solve()
     warm = seconds(lambda: model.with_parameters(friction=0.55).solve(initial=first))
     fresh = seconds(
         lambda: cases.example("pendulum")["model"].with_parameters(friction=0.55).solve()
     )
-    row("Pendulum, friction 10% larger, warm", "declare and solve", warm, fresh, "0.5")
+    row("Pendulum, friction 10% larger, warm", "declare and solve", warm, fresh)
 
 
 def scaling() -> None:
@@ -126,8 +125,8 @@ def scaling() -> None:
         ("Horizon 100", "10", lambda k: cases.investment(horizon=10 * k).solve(grid=NODES)),
     ]:
         runs = [lambda k=k, solve=solve: solve(k) for k in (10, 1)]
-        row(f"{work}: time", baseline, *map(seconds, runs), "15")
-        row(f"{work}: memory", baseline, *map(peak_megabytes, runs), "15", "MB")
+        row(f"{work}: time", baseline, *map(seconds, runs))
+        row(f"{work}: memory", baseline, *map(peak_megabytes, runs), "MB")
 
 
 def threads() -> None:
@@ -136,28 +135,28 @@ def threads() -> None:
         "print(min(model.solve(grid={'angle': 201, 'speed': 201}).report.seconds for _ in 'ab'))"
     )
     times = [float(process([sys.executable, "-c", code], NUMBA_NUM_THREADS=n)) for n in "21"]
-    row("Pendulum, 201 x 201, two threads", "one thread", *times, "0.625")
+    row("Pendulum, 201 x 201, two threads", "one thread", *times)
 
 
 def start_up() -> None:
     imports = [sys.executable, "-c", "import sympy, numba, scipy.sparse"]
     times = seconds(lambda: process(SOLVE), 5), seconds(lambda: process(imports), 3)
-    row("`wdrc solve`, the whole process", "importing sympy, numba, scipy.sparse", *times, "2.5")
+    row("`wdrc solve`, the whole process", "importing sympy, numba, scipy.sparse", *times)
 
 
 def absolute() -> None:
-    print("\n| Work | Measured | Target |\n| --- | --- | --- |")
+    print("\n| Work | Measured |\n| --- | --- |")
     with tempfile.TemporaryDirectory() as empty:
         began = time.perf_counter()
         process(SOLVE, NUMBA_CACHE_DIR=empty)
-        print(f"| The first run, which compiles | {time.perf_counter() - began:.1f} s | 20 s |")
+        print(f"| The first run, which compiles | {time.perf_counter() - began:.1f} s |")
     code = (
         "import cases; solution = cases.three_states().solve(grid=dict.fromkeys('xyz', 41)); "
         "assert solution.report.converged; status = open('/proc/self/status').read(); "
         "print(solution.report.seconds, status.split('VmHWM:')[1].split()[0])"
     )
     taken, kilobytes = map(float, process([sys.executable, "-c", code]).split())
-    print(f"| Three states on 41^3 nodes | {taken:.1f} s, {kilobytes / 1e6:.2f} GB | 60 s, 1 GB |")
+    print(f"| Three states on 41^3 nodes | {taken:.1f} s, {kilobytes / 1e6:.2f} GB |")
 
 
 def paper_table() -> None:
@@ -184,6 +183,6 @@ if __name__ == "__main__":
     chosen = {section.__name__: section for section in SECTIONS}
     if unknown := set(sys.argv[1:]) - set(chosen):
         sys.exit(f"unknown section {unknown}; choose among {list(chosen)}")
-    print("| Work | Baseline | Ours | Baseline's | Ratio | Target |\n" + "| --- " * 6 + "|")
+    print("| Work | Baseline | Ours | Baseline's | Ratio |\n" + "| --- " * 5 + "|")
     for name in sys.argv[1:] or chosen:
         chosen[name]()
