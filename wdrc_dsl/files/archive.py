@@ -16,7 +16,8 @@ import numpy as np
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.files.atomic import replacing
 
-FORMAT = 1
+#: The format that is written. Each earlier one lacks some fields, which their readers supply.
+FORMAT = 2
 _GIB = 2**30
 #: The most bytes that a file may have, packed or unpacked.
 LARGEST = 2 * _GIB
@@ -100,7 +101,7 @@ def _check_format(path: Path, document: Any) -> None:
             f"'{path}' has format {document['format']}, newer than this version's {FORMAT}. "
             "Upgrade wdrc_dsl to read it."
         )
-    if document["format"] != FORMAT:
+    if document["format"] not in range(1, FORMAT + 1):
         raise _not_a_solution(path)
 
 
