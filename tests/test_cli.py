@@ -21,7 +21,7 @@ def python(*arguments, **environment):
 def test_solve_prints_route_report_and_tables(capsys):
     assert main(["solve", INVESTMENT, "--grid", "x=71", "--at", "x=1"]) == 0
     out = capsys.readouterr().out
-    for part in ("Route: policy_iteration", "error bound", "0.879234", "consume", "Worst case"):
+    for part in ("Route: policy_iteration", "iteration error", "0.879234", "consume", "Worst case"):
         assert part in out
 
 

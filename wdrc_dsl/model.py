@@ -68,6 +68,8 @@ class Model(ModelBuilder):
         progress: bool | None = None,
         sweeps: Any = None,
         solver: str | None = None,
+        accuracy: float | None = None,
+        time_limit: float | None = None,
     ) -> Solution:
         """Find the optimal robust policy.
 
@@ -89,13 +91,19 @@ class Model(ModelBuilder):
         initial : Solution, expression or float, optional
             A value function to start from.
         at : dict, optional
-            The state at which the bound is made tightest, for a ball on the Riccati route.
+            The state at which `accuracy` is wanted. For a ball on the Riccati route, the bound is
+            made tightest there.
         progress : bool, optional
             By default a bar appears on long solves in terminals and notebooks.
         sweeps : int or sequence of int, optional
             Applications of each policy's operator in modified policy iteration.
         solver : str, optional
             A Pyomo solver's name.
+        accuracy : float, optional
+            Refine the grids until the estimated total error of the value is at most this, in the
+            objective's units, at `at` or else everywhere. If that fails, a warning says why.
+        time_limit : float, optional
+            Return the best solution so far after about so many seconds.
         """
         options = {
             "method": method,
@@ -109,6 +117,8 @@ class Model(ModelBuilder):
             "progress": progress,
             "sweeps": sweeps,
             "solver": solver,
+            "accuracy": accuracy,
+            "time_limit": time_limit,
         }
         return self._solution(run(self._problem, self._options(options)))
 

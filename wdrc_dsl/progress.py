@@ -1,4 +1,4 @@
-"""A progress bar that appears only when work turns out to be long."""
+"""A progress bar that appears only when work turns out to be long, and a limit on its time."""
 
 from __future__ import annotations
 
@@ -13,11 +13,19 @@ _PATIENCE_SECONDS = 2.0
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
+class OutOfTime(Exception):
+    """Work was interrupted at its deadline. Whoever set the deadline catches this."""
+
+
 class Progress:
     """Shows the share of the work that is done.
 
     If `show` is True the bar appears at once, and if it is False, never. If it is None, the bar
     appears after a short wait, and only in a terminal or a notebook.
+
+    Work that reports here also obeys two times on the clock `time.monotonic`. After `finish_by`,
+    an iteration should end with the values that it has. After `deadline`, any report of progress
+    raises `OutOfTime`.
     """
 
     def __init__(self, title: str, show: bool | None) -> None:
@@ -33,6 +41,13 @@ class Progress:
         self._share = 0.0
         self._first_error = math.inf
         self._status = ""
+        self.finish_by = math.inf
+        self.deadline = math.inf
+
+    @property
+    def expired(self) -> bool:
+        """Whether an iteration should end now."""
+        return time.monotonic() > self.finish_by
 
     def __enter__(self) -> Self:
         return self
@@ -41,16 +56,20 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    def restart(self) -> None:
+        """Empty the bar, for another solve."""
+        self._share, self._first_error, self._status = 0.0, math.inf, ""
+
     def advance(self, share: float) -> None:
         """Show that this share of all the work is done."""
         self._share = max(self._share, min(share, 1.0))
         self._show(self._status)
 
     def converging(self, error: float, target: float) -> None:
-        """Show an iteration's way from its first error bound to the target, on a log scale."""
+        """Show an iteration's way from its first error to the target, on a log scale."""
         if self._first_error == math.inf:
             self._first_error = error
-        self._status = f"error bound {error:.1e}"
+        self._status = f"iteration error {error:.1e}"
         if error <= target:
             self.advance(1.0)
         elif 0 < target < error < self._first_error:
@@ -63,7 +82,10 @@ class Progress:
         self._show(f"{self._status} sweep {share:.0%}".strip())
 
     def _show(self, status: str) -> None:
-        if time.monotonic() < self._appears_at:
+        now = time.monotonic()
+        if now > self.deadline:
+            raise OutOfTime
+        if now < self._appears_at:
             return
         if self._bar is None:
             with warnings.catch_warnings():

@@ -140,7 +140,7 @@ class Solution(Tabular):
         return simulate(answer, points, stages, make_sampler(answer, noise), seed)
 
     def check(self, at: Mapping[Any, Any] | None = None) -> Check:
-        """Estimate the discretisation error, everywhere or at states, by solving again."""
+        """Estimate the value's error, everywhere or at states, by solving again on other grids."""
         if self.report.method == "bellman":
             raise ModelError("one Bellman step is not a solution to check. Use solve or evaluate.")
         points = None
@@ -230,7 +230,12 @@ class Solution(Tabular):
         subject = f"Solution of '{self._answer.problem.name}'"
         if self._answer.stage_count is not None:
             subject += f" at stage {self._stage}"
-        status = f"error bound {report.error_bound:.1e}" if report.converged else "NOT converged"
+        if not report.converged:
+            status = "NOT converged"
+        elif report.estimated_error is None:
+            status = f"iteration error {report.error_bound:.1e}"
+        else:
+            status = f"estimated error {report.estimated_error:.1e}"
         return f"{subject}: {report.method}, {status}"
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -58,6 +59,11 @@ def cell(value: object) -> str:
     if isinstance(value, float | np.ndarray):
         return f"{float(value) + 0.0:.6g}"  # Adding zero turns -0.0 into 0.0.
     return str(value)
+
+
+def error_text(error: float) -> str:
+    """Return an error estimate as short text. One that is not finite is unknown."""
+    return f"{error:.2g}" if math.isfinite(error) else "unknown"
 
 
 def text_table(rows: Sequence[Row], header: Row = ()) -> str:

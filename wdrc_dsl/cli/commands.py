@@ -127,6 +127,8 @@ def _route_options(options: Namespace) -> dict[str, Any]:
         "solver": options.solver,
         "outside": options.outside,
         "grid": dict(options.grid),
+        "accuracy": options.accuracy,
+        "time_limit": options.time_limit,
     }
 
 

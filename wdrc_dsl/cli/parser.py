@@ -36,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--tol", type=float, help="the iteration error allowed")
     solve.add_argument("--max-iterations", type=int, metavar="N", help="the cap on iterations")
     _add_assignments(
-        solve, "--at", "NAME=VALUE", "print this state alone, and tighten a bound there"
+        solve, "--at", "NAME=VALUE", "print this state alone, and aim the accuracy there"
     )
     solve.add_argument("--json", action="store_true", help="print JSON, for machines")
     solve.add_argument("--plot", metavar="FILE", help="draw the value and the policy")
@@ -79,6 +79,12 @@ def _add_route_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument("--solver", help="a Pyomo solver's name")
     parser.add_argument("--outside", choices=OUTSIDE, default="clip")
+    parser.add_argument(
+        "--accuracy", type=float, metavar="ERROR", help="refine until the value is this accurate"
+    )
+    parser.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="stop with the best solution so far"
+    )
 
 
 def _add_assignments(

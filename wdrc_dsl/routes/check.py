@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from wdrc_dsl.tables import Row, Tabular
+from wdrc_dsl.tables import Row, Tabular, error_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check(Tabular):
-    """An estimate of the discretisation error, not a bound.
+    """An estimate of the error of a solution's value, not a bound.
 
     Attributes
     ----------
@@ -20,33 +19,74 @@ class Check(Tabular):
         The largest change of the value when "states", "controls", "disturbances" or "domain" is
         refined. A part that is exact is absent, and one that could not be tried is NaN.
     refine : str or None
-        The part with the largest change, unless all are within the iteration's own error.
+        The part with the largest error, unless all are within the iteration's own error.
     """
 
     changes: Mapping[str, float]
     refine: str | None
     _remarks: tuple[str, ...]
     _trials: Mapping[str, str] = field(default_factory=dict)  # how each part was refined
+    _errors: Mapping[str, float] = field(default_factory=dict)  # by part; else its change
+    _unknown: tuple[str, ...] = ()  # sentences that say why the error cannot be estimated
 
     @property
     def error(self) -> float:
-        """The sum of the changes."""
-        return float(np.nansum(list(self.changes.values())))
+        """The estimated total error, with a margin. It is infinite if it is unknown."""
+        if self._unknown:
+            return math.inf
+        return self._estimated_part
+
+    @property
+    def _estimated_part(self) -> float:
+        """The sum of the errors that could be estimated."""
+        return math.fsum(error for error in self._by_part.values() if math.isfinite(error))
+
+    @property
+    def _by_part(self) -> dict[str, float]:
+        return {**self.changes, **self._errors}
 
     def _title(self) -> str:
-        return f"Estimated discretisation error: {self.error:.2g}"
+        return f"Estimated error: {error_text(self.error)}"
 
     def _header(self) -> Row:
-        return ("part", "solved again with", "change of value") if self.changes else ()
+        return ("part", "solved again with", "change of value", "error") if self.changes else ()
 
     def _rows(self) -> list[Row]:
-        return [(part, self._trials[part], f"{size:.2g}") for part, size in self.changes.items()]
+        if not self.changes:
+            return []
+        rows: list[Row] = []
+        for part, error in self._by_part.items():
+            change = error_text(self.changes[part]) if part in self.changes else ""
+            rows.append((part, self._trials.get(part, ""), change, error_text(error)))
+        return rows
 
     def _notes(self) -> tuple[str, ...]:
-        if self.refine is None:
-            advice = "No grid needs refining."
-        elif self.refine == "domain":
-            advice = "Widen the domain first."
-        else:
-            advice = f"Refine the {self.refine} first."
-        return (*self._remarks, advice)
+        notes = (*self._unknown, *self._remarks)
+        if self.refine == "domain":
+            return (*notes, "Widen the domain first.")
+        if self.refine is not None:
+            return (*notes, f"Refine the {self.refine} first.")
+        if self._unknown:
+            return notes
+        return (*notes, "No grid needs refining.")
+
+
+def shortfall(accuracy: float, error: float, reasons: Iterable[str]) -> str:
+    """Return the warning that a solve did not reach the accuracy that was asked for."""
+    opening = (
+        f"The accuracy {float(accuracy):g} was not reached: the estimated error is "
+        f"{error_text(error)}."
+    )
+    return " ".join([opening, *reasons])
+
+
+def known_error(error: float, *remarks: str) -> Check:
+    """Return the check of a route that can state its error without solving again."""
+    if not math.isfinite(error):
+        return unknown_error(*remarks, "The error is not finite.")
+    return Check({}, None, remarks, _errors={"total": error})
+
+
+def unknown_error(reason: str, *more_reasons: str) -> Check:
+    """Return the check of an answer whose error cannot be estimated. Reasons are sentences."""
+    return Check({}, None, (), _unknown=(reason, *more_reasons))

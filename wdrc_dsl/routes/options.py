@@ -33,6 +33,8 @@ class Options:
     progress: bool | None = None
     sweeps: Any = None
     solver: str | None = None
+    accuracy: float | None = None
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -41,6 +43,10 @@ class Options:
             raise ModelError(f"outside must be one of {OUTSIDE}, not {self.outside!r}.")
         if not (isinstance(self.tol, numbers.Real) and 0 < float(self.tol) < math.inf):
             raise ModelError(f"tol must be a positive number, not {self.tol!r}.")
+        if self.accuracy is not None:
+            _require_positive(self.accuracy, "accuracy", "in the units of the objective")
+        if self.time_limit is not None:
+            _require_positive(self.time_limit, "time_limit", "of seconds")
         if self.max_iterations is not None:
             positive_integer(self.max_iterations, "max_iterations")
         if self.sweeps is not None:
@@ -52,6 +58,12 @@ class Options:
                 positive_integer(self.sweeps, "sweeps")
         if self.solver is not None and self.backend == "native":
             raise ModelError("solver belongs to backend='pyomo'.")
+
+
+def _require_positive(value: Any, name: str, units: str) -> None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 < float(value) < math.inf):
+        raise ModelError(f"{name} must be a finite positive number {units}, not {value!r}.")
 
 
 def positive_integer(value: Any, name: str) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from wdrc_dsl.tables import Tabular
+from wdrc_dsl.tables import Tabular, error_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,7 +16,8 @@ class Report(Tabular):
     method, backend : str
         The route taken.
     converged : bool
-        False if the iteration stopped at its cap.
+        False if the iteration stopped at its cap, or the solve fell short of `accuracy`, or
+        `time_limit` cut it short.
     iterations : int
         Bellman sweeps, or stages.
     residuals : tuple of float
@@ -39,6 +40,8 @@ class Report(Tabular):
         Riccati route: the penalty used, which for a ball is the one that was chosen.
     notes : tuple of str
         Every approximation and warning that applies.
+    estimated_error : float or None
+        With `accuracy`: the estimated total error of the value, or infinity if it is unknown.
     """
 
     method: str
@@ -56,6 +59,7 @@ class Report(Tabular):
     worst_case_spectral_radius: float | None = None
     penalty: float | None = None
     notes: tuple[str, ...] = ()
+    estimated_error: float | None = None
 
     def _rows(self) -> list[tuple[object, ...]]:
         rows: list[tuple[object, ...]] = []
@@ -64,8 +68,13 @@ class Report(Tabular):
                 continue
             if name == "infeasible_states" and value == 0:
                 continue
-            shown = f"{value:.3g}" if isinstance(value, float) else value
-            rows.append((name.replace("_", " "), shown))
+            if name == "error_bound":
+                rows.append(("iteration error", error_text(value)))
+            elif name == "estimated_error":
+                rows.append(("estimated error", error_text(value)))
+            else:
+                shown = f"{value:.3g}" if isinstance(value, float) else value
+                rows.append((name.replace("_", " "), shown))
         return rows
 
     def _notes(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Policy, Value
+from wdrc_dsl.routes.check import shortfall
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.registry import ROUTES, choose
 from wdrc_dsl.routes.route import Result
@@ -24,9 +25,25 @@ def run(
 ) -> Result:
     """Solve the problem; or evaluate a `policy`; or take one step back from a `value`."""
     began = time.perf_counter()
+    if value is not None and options.accuracy is not None:
+        raise ModelError("one Bellman step has no accuracy to reach. Use solve or evaluate.")
     route, _ = choose(make_task(problem, options, policy, value))
     result = route.solve()
+    if options.accuracy is not None and result.report.estimated_error is None:
+        result = _judged(result, options.accuracy, options.at)
     return result._replace(report=replace(result.report, seconds=time.perf_counter() - began))
+
+
+def _judged(result: Result, accuracy: float, at: Floats | None) -> Result:
+    """Hold a result to the accuracy, for a route that has nothing to refine."""
+    answer, report, warnings = result
+    check = answer.check(0, None if at is None else at[None], report.error_bound)
+    report = replace(report, estimated_error=check.error)
+    if check.error <= accuracy:
+        return Result(answer, report, warnings)
+    warning = shortfall(accuracy, check.error, check._unknown or check._remarks)
+    report = replace(report, converged=False, notes=(*report.notes, warning))
+    return Result(answer, report, [*warnings, warning])
 
 
 def to_pyomo(problem: Problem, options: Options, point: Floats, value: Value) -> ConcreteModel:

@@ -64,10 +64,11 @@ class Effort(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a back end adds to the report."""
+    """What a back end adds to the report. A `local` optimum may not be the best control."""
 
     notes: tuple[str, ...] = ()
     violation: float | None = None
+    local: bool = False
 
 
 class BellmanStep(ABC):
