@@ -16,62 +16,102 @@ from wdrc_dsl.language.samples import clean_samples
 class Source:
     """A known law of the disturbance. A distribution of one variable serves every entry.
 
-    The law is a set of samples, a classic SciPy distribution (with ``rvs`` and ``ppf``), or one of
-    SciPy's newer random variables (with ``sample`` and ``icdf``).
+    The law is a set of samples, or a SciPy distribution as for `_Distribution`.
     """
 
     def __init__(self, problem: Problem, law: Any) -> None:
-        self._problem, self._law = problem, law
-        self._rows: Floats | None = None
-        if not _is_distribution(law):
-            self._rows = sample_rows(clean_samples(law), problem.disturbances)
+        self._problem = problem
+        self._law: _Distribution | Floats
+        if _is_distribution(law):
+            self._law = _Distribution(law)
+            if self._law.size not in (1, len(problem.w)):
+                raise DataError(
+                    f"the distribution has {self._law.size} entries, but the disturbance "
+                    f"({', '.join(map(str, problem.w))}) has {len(problem.w)}."
+                )
+        else:
+            self._law = sample_rows(clean_samples(law), problem.disturbances)
+
+    @property
+    def has_quantiles(self) -> bool:
+        """Whether the law is a distribution with a quantile function for each entry."""
+        return isinstance(self._law, _Distribution) and self._law.has_quantiles
 
     def draw(self, count: int, random: np.random.Generator) -> Floats:
         """Return `count` independent rows."""
-        if self._rows is None:
-            rows = self._draw_rows(count, random)
+        if isinstance(self._law, _Distribution):
+            copies = len(self._problem.w) // self._law.size
+            rows = np.hstack([self._law.draw(count, random) for _ in range(copies)])
         else:
-            rows = self._rows[random.integers(len(self._rows), size=count)]
-        self._require_integers(rows)
-        return rows
+            rows = self._law[random.integers(len(self._law), size=count)]
+        return self._checked(rows)
 
     def representative_rows(self, count: int, random: np.random.Generator) -> Floats:
         """Return rows that represent the law: its own samples, even quantiles, or else draws."""
-        if self._rows is not None:
-            return self._rows
-        quantile = getattr(self._law, "ppf", None)
-        if quantile is None:
-            quantile = getattr(self._law, "icdf", None)
-        if quantile is None or np.ndim(quantile(0.5)) > 0:
+        if not isinstance(self._law, _Distribution):
+            return self._law
+        if not self._law.has_quantiles:
             return self.draw(count, random)
-        # Each entry takes the same quantiles in an order of its own: a Latin hypercube.
-        quantiles = quantile((np.arange(count) + 0.5) / count)
-        return np.column_stack([random.permutation(quantiles) for _ in self._problem.w])
+        quantiles = self._law.quantiles((np.arange(count) + 0.5) / count)
+        columns = np.broadcast_to(quantiles, (count, len(self._problem.w))).T
+        # Each entry takes its quantiles in an order of its own: a Latin hypercube.
+        return self._checked(np.column_stack([random.permutation(column) for column in columns]))
 
-    def _draw_rows(self, count: int, random: np.random.Generator) -> Floats:
-        """Return draws from the distribution, with one column for each entry."""
-        size = len(self._problem.w)
-        values = self._call_scipy(count, random)
-        if values.size == count and size > 1:
-            others = [self._call_scipy(count, random) for _ in range(size - 1)]
-            values = np.column_stack([values, *others])
-        if values.size != count * size:
+    def _checked(self, rows: Floats) -> Floats:
+        """Return the rows, if they are values that the disturbance can take."""
+        if not np.isfinite(rows).all():
+            _, column = np.argwhere(~np.isfinite(rows))[0]
             raise DataError(
-                f"the distribution has {values.size // count} entries, but the disturbance "
-                f"({', '.join(map(str, self._problem.w))}) has {size}."
+                f"the draws of '{self._problem.w[column]}' are not finite. "
+                "Check the distribution's parameters."
             )
-        return values.reshape(count, size)
-
-    def _call_scipy(self, count: int, random: np.random.Generator) -> Floats:
-        if hasattr(self._law, "rvs"):
-            return np.asarray(self._law.rvs(size=count, random_state=random), dtype=float)
-        return np.asarray(self._law.sample(count, rng=random), dtype=float)
-
-    def _require_integers(self, rows: Floats) -> None:
         fractional = integer_mask(self._problem.disturbances) & (rows % 1 != 0)
         if fractional.any():
             _, column = np.argwhere(fractional)[0]
             raise DataError(f"'{self._problem.w[column]}' is an integer, but its draws are not.")
+        return rows
+
+
+class _Distribution:
+    """One interface to SciPy's kinds of distribution. A draw is a row of `size` entries.
+
+    A classic distribution has ``rvs`` and ``ppf``, and a newer random variable has ``sample`` and
+    ``icdf``. If their parameters are arrays, they have an independent entry for each element. A
+    multivariate distribution has ``rvs`` alone.
+    """
+
+    def __init__(self, law: Any) -> None:
+        self._law = law
+        self.has_quantiles = hasattr(law, "ppf") or hasattr(law, "icdf")
+        try:
+            self._shape = np.shape(self._quantile(0.5)) if self.has_quantiles else ()
+            # A trial draw has its own generator, and leaves the user's as it is.
+            self.size = self.draw(1, np.random.default_rng(0)).size
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                "cannot draw from the distribution. Give it valid parameters, as in "
+                f"scipy.stats.norm(0, 1). SciPy says: {error}"
+            ) from error
+
+    def draw(self, count: int, random: np.random.Generator) -> Floats:
+        """Return `count` independent rows."""
+        if hasattr(self._law, "rvs"):
+            # With arrays as parameters, `size` is the shape of the whole result.
+            size = (count, *self._shape) if self._shape else count
+            values = self._law.rvs(size=size, random_state=random)
+        else:
+            values = self._law.sample(count, rng=random)
+        if isinstance(values, tuple):  # one array for each entry
+            values = np.column_stack(values)
+        return np.asarray(values, dtype=float).reshape(count, -1)
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """Return a row of quantiles for each level."""
+        by_row = levels.reshape(-1, *(1 for _ in self._shape))
+        return np.asarray(self._quantile(by_row), dtype=float).reshape(len(levels), -1)
+
+    def _quantile(self, levels: float | Floats) -> Floats:
+        return self._law.ppf(levels) if hasattr(self._law, "ppf") else self._law.icdf(levels)
 
 
 def draw_indices(weights: Floats, random: np.random.Generator) -> Ints:

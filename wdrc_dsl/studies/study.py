@@ -43,7 +43,8 @@ def study(
     model : Model
         Its ambiguity set gives the kind of set.
     truth : SciPy distribution or samples
-        A distribution of one variable serves every entry, independently.
+        A distribution of one variable serves every entry, independently. With vectors as its
+        parameters, it has one variable for each entry.
     at : dict
         The state at which totals are compared.
     sizes : sequence of int, optional
@@ -62,10 +63,10 @@ def study(
     random = np.random.default_rng(seed)
     problem, size_name = experiment.problem, experiment.ambiguity._size_name
     counts = _sample_counts(len(problem.noise.rows) if sizes is None else sizes)
-    if test_size is None:
-        has_quantiles = len(problem.w) == 1 and hasattr(truth, "ppf")
-        test_size = _TEST_QUANTILES if has_quantiles else _TEST_POINTS
     source = Source(problem, truth)
+    if test_size is None:
+        is_single = len(problem.w) == 1
+        test_size = _TEST_QUANTILES if is_single and source.has_quantiles else _TEST_POINTS
     datasets = positive_integer(datasets, "datasets")
     test_rows = source.representative_rows(positive_integer(test_size, "test_size"), random)
     test = experiment.test_problem(test_rows)
