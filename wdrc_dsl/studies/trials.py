@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.route import Result
 from wdrc_dsl.routes.run import run
 from wdrc_dsl.studies.scores import Scores
+from wdrc_dsl.studies.workers import run_tasks
 
 #: A promise still counts as kept if it is missed by this share of its size, which is rounding.
 _ROUNDING = 1e-12
@@ -101,12 +103,10 @@ class Experiment:
         progress: bool | None,
     ) -> Scores:
         """Run all trials. A size of None stands for the sample average."""
-        from joblib import Parallel, delayed
-
-        tasks = (delayed(self._run_trial)(trial, sizes) for trial in trials)
+        tasks = [partial(self._run_trial, trial, sizes) for trial in trials]
         outcomes = []
         with Progress(self.problem.name, progress) as bar:
-            for outcome in Parallel(jobs, return_as="generator")(tasks):
+            for outcome in run_tasks(tasks, jobs):
                 outcomes.append(outcome)
                 bar.advance(len(outcomes) / len(trials))
         return _gather(outcomes)
