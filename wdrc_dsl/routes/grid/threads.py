@@ -16,16 +16,34 @@ _CALLING_THREAD = 0
 
 
 def run_in_turns(
-    work: Callable[[int, int, int], bool], count: int, block: int, tick: Callable[[float], None]
+    work: Callable[[int, int, int], bool],
+    count: int,
+    block: int,
+    tick: Callable[[float], None],
+    errors: list[BaseException] | None = None,
 ) -> None:
     """Call ``work(thread, start, stop)`` over ``range(count)`` until one call returns False.
 
     Turns start at multiples of `block`, so no result depends on how they are shared out. The
     calling thread takes turns too, and is the one that calls `tick` with the share done.
+
+    An error or an interrupt waits in `errors` until every thread has ended, and is then raised.
+    A long turn should watch that list, and give up once it is not empty.
     """
     import numba
 
-    _Turns(work, count, block, tick, numba.config.NUMBA_NUM_THREADS).run()
+    if errors is None:
+        errors = []
+    _Turns(work, count, block, tick, errors, numba.config.NUMBA_NUM_THREADS).run()
+    raise_first(errors)
+
+
+def raise_first(errors: list[BaseException]) -> None:
+    """Raise the first of the errors, if there is one, and forget them all."""
+    if errors:
+        error = errors[0]
+        errors.clear()
+        raise error
 
 
 class _Turns:
@@ -37,6 +55,7 @@ class _Turns:
         count: int,
         block: int,
         tick: Callable[[float], None],
+        errors: list[BaseException],
         threads: int,
     ) -> None:
         self._work, self._tick = work, tick
@@ -45,22 +64,23 @@ class _Turns:
         self._claimed = 0  # The items before this one have been given to a thread.
         self._stopped = False
         self._workers: list[threading.Thread] = []
-        self._errors: list[BaseException] = []
+        self._errors = errors
 
     def run(self) -> None:
-        """Do all the work, and then raise the first error of any thread."""
+        """Do all the work, and wait for every thread to end."""
         self._run_thread(_CALLING_THREAD)
         for worker in self._workers:
-            worker.join()
-        if self._errors:
-            raise self._errors[0]
+            while worker.is_alive():
+                try:
+                    worker.join(_TURN_SECONDS)
+                except BaseException as interrupt:
+                    self._errors.append(interrupt)
 
     def _run_thread(self, thread: int) -> None:
         """Take turns. An error or an interrupt stops the other threads after their turn."""
         try:
             self._take_turns(thread)
         except BaseException as error:
-            self._stopped = True
             self._errors.append(error)
 
     def _take_turns(self, thread: int) -> None:
@@ -69,7 +89,7 @@ class _Turns:
             with self._lock:
                 start = self._claimed
                 self._claimed += length
-            if self._stopped or start >= self._count:
+            if self._stopped or self._errors or start >= self._count:
                 return
             began = time.perf_counter()
             if not self._work(thread, start, min(start + length, self._count)):
@@ -86,8 +106,11 @@ class _Turns:
         """Start the other threads, but no more than there are whole blocks left."""
         for thread in range(1, min(self._threads, 1 + remaining // self._block)):
             worker = threading.Thread(target=self._run_thread, args=(thread,))
+            try:
+                worker.start()
+            except RuntimeError:  # A cap on memory or on processes allows no more threads.
+                return
             self._workers.append(worker)
-            worker.start()
 
     def _next_length(self, length: int, item_seconds: float, remaining: int) -> int:
         """Return the number of items in a thread's next turn, which is a multiple of the block."""

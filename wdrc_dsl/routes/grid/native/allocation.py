@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from wdrc_dsl.routes.grid.native.kernels import inputs
@@ -73,6 +75,14 @@ def allocate(
             scan_values=np.zeros(scan.counts[scan.integer_controls :].prod()),
             anchors=np.zeros((controls, controls)),
         ),
+        pieces=ws.Pieces(
+            chosen=np.zeros(controls, np.int64),
+            points=np.zeros(tape.named_points.scalars.shape),
+            low=np.zeros(controls),
+            high=np.zeros(controls),
+            scan=replace(scan, counts=scan.counts.copy(), nodes=scan.nodes.copy()),
+        ),
+        watch=ws.Watch(),
         lines=ws.LineSearches(
             points=np.zeros((controls, ws.LINE_POINTS)),
             values=np.zeros((controls, ws.LINE_POINTS)),

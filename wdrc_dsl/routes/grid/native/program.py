@@ -15,6 +15,7 @@ from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.routes.grid.native.kernels.inputs import StageTape
 from wdrc_dsl.routes.grid.native.kernels.instructions import OPERATION
+from wdrc_dsl.routes.grid.native.named_points import control_roots, root_samples
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -42,9 +43,11 @@ def stage_tape(
     problem, constants = program.problem, program.problem.constants(time)
     numbers = tuple(constants.get(symbol) for symbol in problem.stage_symbols)
     ranges = program.candidates.support.tobytes(), program.control_ranges.tobytes()
+    samples = root_samples(program).tobytes()
     inputs = problem.coordinates, problem.u, problem.w
     kinds = tuple(constraint.equality for constraint in problem.constraints)
-    entry = _cache_entry((problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds))
+    key = problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds, samples
+    entry = _cache_entry(key)
     if entry.tape is not None:
         return entry.tape
     tape = _write(program, cost_to_go, time, callbacks)
@@ -81,6 +84,8 @@ def _write(
     outputs = [uncertain_cost, certain_cost, *next_state]
     for level in levels:
         outputs += [level.lower, level.upper, level.violation]
+    roots = control_roots(program, lower, levels, outputs)
+    outputs += roots.nodes
     states = range(len(problem.coordinates))
     tape = write_tape(graph, outputs, states, controls, disturbances, callbacks)
 
@@ -102,6 +107,7 @@ def _write(
         lower_bound=scalar_indices(level.lower for level in levels),
         upper_bound=scalar_indices(level.upper for level in levels),
         violation=scalar_indices(level.violation for level in levels),
+        named_points=roots.located(tape),
         memo_keys=scalar_indices(_memo_keys(graph, [uncertain_cost, *next_state], uncertain)),
     )
 

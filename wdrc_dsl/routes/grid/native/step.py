@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from wdrc_dsl.routes.grid.native.kernels.workspace import NO_FAULT, NONE, Fault,
 from wdrc_dsl.routes.grid.native.program import stage_tape
 from wdrc_dsl.routes.grid.native.runtime import entry_point, link
 from wdrc_dsl.routes.grid.native.tape import Callbacks
+from wdrc_dsl.routes.grid.native.watch import Watcher
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.grid.threads import run_in_turns
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
@@ -59,6 +62,9 @@ class NativeStep(BellmanStep):
         self._rough_scan = layout.scan(program, rough=True)
         self._stage: _Stage | None = None
         self._workspaces: dict[int, Workspace] = {}  # Each thread has one.
+        self._watchers = defaultdict[int, Watcher](
+            partial(Watcher, program, self._callbacks.errors)
+        )
 
     def bellman_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
@@ -92,6 +98,7 @@ class NativeStep(BellmanStep):
             work.scan = self._rough_scan if effort.rough else self._full_scan
             work.search.accuracy, work.search.warm_step = float(effort.accuracy), warm_step
             work.memo.offsets.fill(NONE)
+            self._watchers[thread].watch(work)
             return entry_point(solve_states, work, job)
 
         # The first is prepared here, so that compiling does not count as the time of a turn.
@@ -104,13 +111,10 @@ class NativeStep(BellmanStep):
             kind, index, state = solvers[thread](first, last)
             if kind != NO_FAULT:
                 faults[state] = replace(self._workspaces[thread].fault, kind=kind, index=index)
-            return not (faults or self._callbacks.errors)
+            return not faults
 
-        run_in_turns(take_turn, len(points), job.block, self.tick)
-        if self._callbacks.errors:
-            error = self._callbacks.errors[0]
-            self._callbacks.errors.clear()
-            raise error
+        with self._callbacks.raising_errors():
+            run_in_turns(take_turn, len(points), job.block, self.tick, self._callbacks.errors)
         if faults:
             state = min(faults)
             raise fault_error(self.program, cost_to_go, time, points[state], faults[state])

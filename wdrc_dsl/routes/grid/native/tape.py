@@ -7,10 +7,13 @@ of a control, once for a disturbance point, or else once for each pair of contro
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
-from collections.abc import Callable, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +33,7 @@ from wdrc_dsl.routes.grid.native.kernels.instructions import (
     THIRD,
     listing,
 )
+from wdrc_dsl.routes.grid.threads import raise_first
 
 #: These operations commute, and their vectorised loops need a row as the first operand.
 _ROW_FIRST = (op.ADD, op.MUL, op.MAX, op.MIN)
@@ -58,6 +62,31 @@ class Callbacks:
         address = ctypes.cast(callback, ctypes.c_void_p).value
         assert address is not None
         return address
+
+    @contextlib.contextmanager
+    def raising_errors(self) -> Iterator[None]:
+        """Run kernels, and then raise the first error that is waiting.
+
+        Ctrl-C would be raised on entry to a callback, before its `try`, and ctypes would discard
+        it. So while there are callbacks, it is made to wait here too.
+        """
+        handler = None
+        if self._alive and threading.current_thread() is threading.main_thread():
+            handler = signal.getsignal(signal.SIGINT)
+        if callable(handler):
+            signal.signal(signal.SIGINT, partial(self._keep_error, handler))
+        try:
+            yield
+        finally:
+            if callable(handler):
+                signal.signal(signal.SIGINT, handler)
+        raise_first(self.errors)
+
+    def _keep_error(self, function: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            function(*arguments)
+        except BaseException as error:
+            self.errors.append(error)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,18 @@ NOMINAL, BALL, PENALTY, KL, TOTAL_VARIATION, CVAR, CUSTOM = range(7)
 EUCLIDEAN, MANHATTAN, CHEBYSHEV, SYMBOLIC = range(4)
 #: The entry of `Axes.first_node` for an axis whose nodes are evenly spaced.
 EVENLY_SPACED = -1
+#: The entry of `NamedPoints.ranks` for a point that the tape computes by a formula.
+BY_FORMULA = -1
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NamedPoints:
+    """The values of the continuous controls at which a condition switches. A row is a level."""
+
+    counts: Ints1D  # The number of points at each level.
+    scalars: Ints2D  # The scalar of the point, or else of a function whose root it is.
+    ranks: Ints2D  # `BY_FORMULA`, or which root of that function it is, counted from below.
+    magnitudes: Ints2D  # The scalar of the size of the formula's terms, which sets its rounding.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,6 +62,7 @@ class StageTape:
     violation: Ints1D
 
     memo_keys: Ints1D  # The scalars through which the state and the controls enter the loss.
+    named_points: NamedPoints
 
     def __str__(self) -> str:
         controls = len(self.violation) - 1

@@ -122,6 +122,29 @@ class Search:
 
 
 @dataclass(slots=True, eq=False)
+class Pieces:
+    """The state of the search through the pieces between named points. A row is a level."""
+
+    chosen: Ints1D  # The piece to which each control is confined.
+    points: Floats2D  # The named points, given the earlier controls.
+    low: Floats1D  # The ends of the chosen piece, given the earlier controls.
+    high: Floats1D
+    scan: Scan  # The scan of the chosen pieces.
+    located: int = 0  # The points and ends are up to date at the levels before this one.
+    active: bool = False  # Whether shares refer to the pieces, and not to the whole intervals.
+    value_before: float = 0.0  # The best value before these pieces were searched.
+
+
+@dataclass(slots=True, eq=False)
+class Watch:
+    """Lets Python look in on a long search, and end it."""
+
+    callback: int = 0  # The address of a function that returns zero if the search may go on.
+    period: int = 0  # How many controls are set between two calls. Zero means no calls.
+    elapsed: int = 0
+
+
+@dataclass(slots=True, eq=False)
 class LineSearches:
     """The state of a line search at each level."""
 
@@ -186,6 +209,8 @@ class Workspace:
 
     # The minimum over controls.
     search: Search
+    pieces: Pieces
+    watch: Watch
     lines: LineSearches
     best: Incumbent
 
