@@ -17,6 +17,7 @@ from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze, refreeze
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import read_state
+from wdrc_dsl.language.usage import parameters_of_set, warn_of_idle_values
 from wdrc_dsl.routes.explain import explain
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.route import Result
@@ -47,12 +48,16 @@ class Model(ModelBuilder):
         self._frozen = None
 
     def with_parameters(self, /, **values: Any) -> Model:
-        """Return a new model with other parameter values."""
-        return self._variant(self._declared.with_parameters(values))
+        """Return a new model with other parameter values, and warn of any that nothing uses."""
+        other = self._variant(self._declared.with_parameters(values))
+        warn_of_idle_values(other._declared, values.keys())
+        return other
 
     def with_ambiguity(self, set: AmbiguitySet) -> Model:
         """Return a new model with another ambiguity set."""
-        return self._variant(replace(self._declared, ambiguity=checked_set(set)))
+        spare = self._declared.spare_parameters | parameters_of_set(self._declared)
+        declared = replace(self._declared, ambiguity=checked_set(set), spare_parameters=spare)
+        return self._variant(declared)
 
     def solve(
         self,

@@ -67,6 +67,7 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
         "horizon": problem.horizon,
         "chains": [[chain.name, chain.values, chain.transition] for chain in problem.chains],
         "parameters": [[parameter.name, parameter.value] for parameter in problem.parameters],
+        "spare_parameters": sorted(problem.spare_parameters),
         "dynamics": [write(rule) for rule in problem.dynamics],
         "objective": [problem.sign, write(problem.stage_term), write(problem.terminal)],
         "constraints": [write(constraint.source) for constraint in problem.constraints],
@@ -141,6 +142,7 @@ def _declare_names(record: Mapping[str, Any]) -> Declaration:
         declared.add_chain(*chain)
     for parameter in record["parameters"]:
         declared.add_parameter(*parameter)
+    declared.spare_parameters = frozenset(record.get("spare_parameters", ()))  # not in format 1
     return declared
 
 

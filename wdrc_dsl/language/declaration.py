@@ -34,7 +34,8 @@ class Declaration:
 
     Its fields hold immutable values, so a shallow copy is independent of the original. `owner`
     tells this model's symbols from those of other models. `rules` holds pairs (state, next state),
-    and `relations` the constraints.
+    and `relations` the constraints. `spare_parameters` names those that belonged to an ambiguity
+    set which `with_ambiguity` replaced; it is no mistake if nothing uses them.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Declaration:
     relations: tuple[sympy.Basic, ...] = ()
     ambiguity: AmbiguitySet | None = None
     mistakes: tuple[str, ...] = ()
+    spare_parameters: frozenset[str] = frozenset()
 
     @property
     def time(self) -> ModelSymbol:

@@ -16,6 +16,7 @@ from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import raise_together
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.dense import Dot, Exponential
+from wdrc_dsl.language.noise import Distance
 from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
 from wdrc_dsl.language.resolution import resolve_noise, resolve_number
 from wdrc_dsl.language.symbols import ModelSymbol
@@ -96,10 +97,17 @@ def _numeric_fields(declared: Declaration, mistakes: list[str]) -> dict[str, Any
         where = f"the {declared.ambiguity._size_name}"
         mistakes.extend(misuse(declared, where, size, values.keys()))
     raise_together(declared.name, mistakes)
+    noise = resolve_noise(declared.ambiguity, declared.disturbances, support, values)
+    if isinstance(noise.metric, Distance):
+        distance = noise.metric.expression  # Its symbols have been checked.
+        raise_together(
+            declared.name, list(misuse(declared, "the metric", distance, distance.free_symbols))
+        )
     return {
         "parameters": declared.parameters,
+        "spare_parameters": declared.spare_parameters,
         "ambiguity": declared.ambiguity,
-        "noise": resolve_noise(declared.ambiguity, declared.disturbances, support, values),
+        "noise": noise,
         "domain": domain,
         "support": support,
     }
@@ -193,7 +201,8 @@ def _scope_mistakes(declared: Declaration) -> Iterator[str]:
     for _, stage_term, _ in declared.objectives:
         yield from misuse(declared, "the objective", stage_term, known)
     for relation in declared.relations:
-        if not relation.free_symbols <= known:
+        # A large constraint is slow to print, so only a faulty one is put into words.
+        if any(misuse(declared, "a constraint", relation, known)):
             yield from misuse(declared, f"the constraint {relation}", relation, known)
 
 

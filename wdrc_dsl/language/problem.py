@@ -92,6 +92,8 @@ class Problem:
     noise: Noise
     domain: Floats
     support: Floats
+    #: As in `Declaration`. It is kept here to be saved with a solution.
+    spare_parameters: frozenset[str] = frozenset()
 
     @cached_property
     def x(self) -> tuple[sympy.Symbol, ...]:

@@ -31,6 +31,7 @@ from wdrc_dsl.compiler.functions import distances
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
 from wdrc_dsl.language.ambiguity import Transport, WassersteinBall
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.usage import parameter_for_size
 from wdrc_dsl.model import Model
 from wdrc_dsl.routes.options import positive_integer
 from wdrc_dsl.studies.results import Calibration
@@ -210,12 +211,15 @@ def _resample(count: int, block: int, random: np.random.Generator) -> Ints:
 
 
 def _model_with_size(experiment: Experiment, size: float) -> Model:
-    """Return the model with another size. If the size is a parameter, it stays one."""
-    model, ambiguity = experiment.model, experiment.ambiguity
-    for parameter in experiment.problem.parameters:
-        if not parameter.shape and parameter.symbols[0] is ambiguity._size():
-            return model.with_parameters(**{parameter.name: size})
-    return model.with_ambiguity(ambiguity._with(size=size))
+    """Return the model with another size, and all else as it was in the trials.
+
+    If the size is a parameter that has no other use, it stays one.
+    """
+    model = experiment.model
+    name = parameter_for_size(model._declared)
+    if name is None:
+        return model.with_ambiguity(experiment.ambiguity._with(size=size))
+    return model.with_parameters(**{name: size})
 
 
 def _choose(

@@ -80,7 +80,8 @@ class Calibration(Study):
     Attributes
     ----------
     model : Model
-        The model with the chosen radius, penalty or level, on all the samples.
+        The model with the chosen radius, penalty or level, on all the samples. Nothing else
+        changes: a parameter that was the radius and also has another use keeps its value there.
     best : float
         That choice.
     """

@@ -19,6 +19,7 @@ from wdrc_dsl.errors import ModelError, SolveError, WdrcError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet, Empirical
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import read_state
+from wdrc_dsl.language.usage import warn_of_unused
 from wdrc_dsl.model import Model
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import ValueAtStage
@@ -72,6 +73,7 @@ class Experiment:
         # A mistake that would spoil every trial is better raised here.
         answer = self.solve(Empirical(self.problem.noise.rows)).answer
         read_state(self.problem, at, answer.box)
+        warn_of_unused(model._declared)
 
     @property
     def goal(self) -> str:
@@ -122,8 +124,8 @@ class Experiment:
             try:
                 trained = self.solve(ambiguity, trained)
                 tested = run(trial.test, self.options, trained.answer)
-                if not (trained.report.converged and tested.report.converged):
-                    raise SolveError("the iteration did not converge.")
+                _require_converged(trained)
+                _require_converged(tested)
             except WdrcError as error:
                 name = "sample average" if size is None else f"{self.ambiguity._size_name} {size:g}"
                 failures.append(f"{name}: {error}")
@@ -140,13 +142,19 @@ class Experiment:
     def _compare(self, trained: Result, tested: Result) -> tuple[float, float, bool]:
         """Return the promised value, the achieved one, and whether the promise was kept.
 
-        A shortfall within the errors of the two solves does not break the promise.
+        A shortfall within the iteration errors of the two solves does not break the promise.
         """
         promised = float(trained.answer.values(self.point[None], 0)[0])
         achieved = float(tested.answer.values(self.point[None], 0)[0])
         slack = trained.report.error_bound + tested.report.error_bound + _ROUNDING * abs(promised)
         sign = self.problem.sign
         return promised, achieved, sign * achieved <= sign * promised + slack
+
+
+def _require_converged(result: Result) -> None:
+    """Raise if a solve fell short. Its last warning says why."""
+    if not result.report.converged:
+        raise SolveError(" ".join(["the solve did not converge.", *result.warnings[-1:]]))
 
 
 def _gather(outcomes: Sequence[_Outcome]) -> Scores:
