@@ -103,7 +103,7 @@ def random_points(seed, count=20):
 
 def test_each_operation_has_a_name_and_a_meaning():
     assert [getattr(op, name.upper()) for name in op.NAMES] == list(range(len(op.NAMES)))
-    assert set(range(len(op.NAMES))) - set(op.NUMPY) == {op.INPUT, op.CONSTANT, op.CALL}
+    assert set(range(len(op.NAMES))) - set(op.NUMPY) == {op.INPUT, op.CONSTANT, op.CALL, op.LOOKUP}
 
 
 def test_random_expressions_agree_with_sympy_and_cover_every_operation():
@@ -117,7 +117,7 @@ def test_random_expressions_agree_with_sympy_and_cover_every_operation():
         expected = sympy_values(expression, points)
         assert_allclose(graph_values(graph, [node], points)[0], expected, rtol=1e-11, atol=1e-12)
         covered |= {op.NAMES[graph.nodes[used].code] for used in graph.needed([node])}
-    assert set(op.NAMES) - covered == {"gate"}  # Only derivatives use it.
+    assert set(op.NAMES) - covered == {"gate", "lookup"}  # These need a derivative or a table.
 
 
 @pytest.mark.parametrize(

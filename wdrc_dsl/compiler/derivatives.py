@@ -8,7 +8,8 @@ The output's own adjoint is 1, and by the chain rule
 A node comes after its operands, so one pass from the output backwards finds every adjoint. Those
 of the inputs are the gradient. See Griewank and Walther, "Evaluating Derivatives" (2008).
 
-Steps (sign, floor and conditions) have the derivative zero, and so has the absolute value at zero.
+Steps (sign, floor, conditions and look-ups) have the derivative zero, and so has the absolute value
+at zero.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from collections import defaultdict
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
 
-_PIECEWISE_CONSTANT = (op.SIGN, op.FLOOR, op.LESS, op.LESS_EQUAL, op.EQUAL)
+_PIECEWISE_CONSTANT = (op.SIGN, op.FLOOR, op.LESS, op.LESS_EQUAL, op.EQUAL, op.LOOKUP)
 
 
 def gradient(graph: Graph, output: int) -> dict[int, int]:

@@ -9,8 +9,10 @@ import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.compiler.indices import find_bad_index
 from wdrc_dsl.compiler.lowering import Lowering
-from wdrc_dsl.language.problem import Distance, Problem
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.problem import Distance, Problem, describe
 
 #: The order that `numpy.linalg.norm` takes for each named metric.
 _NORM_ORDERS = {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}
@@ -36,6 +38,41 @@ class Function:
         return result
 
 
+class CheckedFunction(Function):
+    """A `Function` that raises where a look-up has no entry, instead of returning NaN.
+
+    The error names the point by `symbols`, which are the graph's inputs, and by the time if given.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        outputs: Sequence[int],
+        symbols: Sequence[sympy.Symbol],
+        time: int | None = None,
+    ) -> None:
+        super().__init__(graph, outputs)
+        self._symbols, self._time = symbols, time
+
+    def __call__(self, *arrays: Floats) -> Floats:
+        result = super().__call__(*arrays)
+        if np.isnan(result).any():
+            undefined = np.isnan(result).any(axis=-1)
+            shape = undefined.shape
+            parts = [np.broadcast_to(a, (*shape, a.shape[-1]))[undefined] for a in arrays]
+            self._raise_for_bad_index(np.hstack(parts))
+        return result
+
+    def _raise_for_bad_index(self, rows: Floats) -> None:
+        bad = find_bad_index(self._graph, self._outputs, dict(enumerate(rows.T)))
+        if bad is not None:
+            point = rows[bad.point]
+            known = [describe(self._symbols[: len(point)], point)] if len(point) else []
+            if self._time is not None:
+                known.append(f"t = {self._time}")
+            raise ModelError(bad.message(", ".join(known)))
+
+
 def compile_function(
     expressions: Sequence[sympy.Basic],
     inputs: Sequence[sympy.Symbol],
@@ -51,10 +88,26 @@ def stage_lowering(problem: Problem, time: int) -> Lowering:
     return Lowering.over(problem.coordinates + problem.u + problem.w, problem.constants(time))
 
 
+def timed_lowering(problem: Problem) -> Lowering:
+    """Start a graph like that of `stage_lowering`, with the time as an input after the state."""
+    inputs = (*problem.coordinates, problem.time, *problem.u, *problem.w)
+    return Lowering.over(inputs, problem.parameter_values)
+
+
 def stage_function(problem: Problem, expressions: Sequence[sympy.Basic], time: int = 0) -> Function:
     """Return the expressions as a function of (points, controls, disturbances)."""
     lower = stage_lowering(problem, time)
     return Function(lower.graph, [lower(expression) for expression in expressions])
+
+
+def checked_stage_function(
+    problem: Problem, expressions: Sequence[sympy.Basic], time: int
+) -> CheckedFunction:
+    """Return `stage_function` for points that really occur, where a bad index is a mistake."""
+    lower = stage_lowering(problem, time)
+    outputs = [lower(expression) for expression in expressions]
+    symbols = problem.coordinates + problem.u + problem.w
+    return CheckedFunction(lower.graph, outputs, symbols, None if problem.horizon is None else time)
 
 
 def distances(
@@ -69,5 +122,7 @@ def distances(
     """
     if isinstance(metric, str):
         return np.linalg.norm(first - second, _NORM_ORDERS[metric], axis=-1)
-    function = compile_function([metric.expression], metric.first + metric.second, constants)
+    symbols = metric.first + metric.second
+    lower = Lowering.over(symbols, constants)
+    function = CheckedFunction(lower.graph, [lower(metric.expression)], symbols)
     return function(first, second)[..., 0]

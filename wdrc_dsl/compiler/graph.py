@@ -6,8 +6,8 @@ A graph is a straight-line program. With inputs z[0], ..., z[n-1], node i has th
     v[i] = f[i](v[j], v[k], ...)      otherwise, with operands j, k, ... < i,
 
 where f[i] is one of the `operations`, or a constant. A node is just its index i, so the nodes can
-be computed in order. Names play no part: no user's name can collide with a function, and constants
-keep all their bits.
+be computed in order, and no walk needs recursion or meets a shared node twice. Names play no part:
+no user's name can collide with a function, and constants keep all their bits.
 
 Two simplifications happen as the graph grows. An operation on constants is computed at once
 (constant folding), and a node that exists already is used again (value numbering). See Aho, Lam,
@@ -29,7 +29,7 @@ _NEUTRAL_ELEMENTS = {op.ADD: 0.0, op.MUL: 1.0, op.MAX: -np.inf, op.MIN: np.inf}
 
 
 class Node(NamedTuple):
-    """One operation. `detail` is an input's position, a constant's value or a called function."""
+    """One operation. `detail` is an input's position, a constant's value, a function or a table."""
 
     code: int
     operands: tuple[int, ...]
@@ -44,6 +44,8 @@ class Graph:
         #: For each node, a bit mask of the inputs that it depends on: bit i stands for input i.
         self.uses = [1 << index for index in range(count)]
         self._indices: dict[Node, int] = {}
+        self._negations: dict[int, int] = {}
+        self._snapped: dict[int, int] = {}
 
     def add_input(self, varies: bool) -> None:
         """Add an input to a graph that has no other kind of node yet.
@@ -70,14 +72,16 @@ class Graph:
     def apply(self, code: int, *operands: int, function: Callable[..., Any] | None = None) -> int:
         """Return the node of an operation, simplified where that is safe.
 
-        Only `CALL` takes a `function`. A product with zero is kept, since the other factor may
-        be infinite or NaN.
+        Only `CALL` and `LOOKUP` take a `function`. A product with zero is kept, since the other
+        factor may be infinite or NaN. A look-up that fails is kept too, so that it can be found.
         """
         values = [self.value(operand) for operand in operands]
         if None not in values:
             compute = op.NUMPY[code] if function is None else function
             with np.errstate(all="ignore"):
-                return self.constant(compute(*map(np.float64, values)))
+                result = compute(*map(np.float64, values))
+            if code != op.LOOKUP or not np.isnan(result):
+                return self.constant(result)
         if code == op.GATE and _gate_is_product(*values):
             code = op.MUL
         if code in _NEUTRAL_ELEMENTS:
@@ -110,17 +114,13 @@ class Graph:
 
     def scale(self, factor: float, node: int) -> int:
         """Return ``factor * node``. Negation is exact, so it moves inside sums and products."""
-        code, operands, _ = self.nodes[node]
-        if factor == -1 and code == op.ADD:
-            left, right = operands
-            return self.apply(op.ADD, self.scale(-1, left), self.scale(-1, right))
-        if factor == -1 and code == op.MUL:
-            left, right = operands
-            if self.value(left) is not None:
-                return self.apply(op.MUL, self.scale(-1, left), right)
-            if self.value(right) is not None:
-                return self.apply(op.MUL, self.scale(-1, right), left)
-        return self.apply(op.MUL, self.constant(factor), node)
+        if factor != -1:
+            return self.apply(op.MUL, self.constant(factor), node)
+        negations = self._negations
+        for part in self.needed([node], lambda n: self._is(n, op.ADD) and n not in negations):
+            if part not in negations:
+                negations[part] = self._negation(part)
+        return negations[node]
 
     def subtract(self, left: int, right: int) -> int:
         """Return ``left - right``."""
@@ -131,23 +131,35 @@ class Graph:
 
         In a product or a quotient, each factor is treated in this way.
         """
-        code, operands, _ = self.nodes[node]
-        if code in (op.MUL, op.DIV):
-            return self.apply(code, *map(self.snapped, operands))
-        if code != op.ADD:
-            return node
-        magnitudes = [self.apply(op.ABS, term) for term in self._terms(node)]
-        return self.apply(op.SNAP, node, self.combine(op.ADD, magnitudes))
+        snapped = self._snapped
+        for part in self.needed([node], lambda n: self._is(n, op.MUL, op.DIV) and n not in snapped):
+            if part in snapped:
+                continue
+            code, operands, _ = self.nodes[part]
+            if code in (op.MUL, op.DIV):
+                snapped[part] = self.apply(code, *(snapped[operand] for operand in operands))
+            elif code == op.ADD:
+                magnitudes = [self.apply(op.ABS, term) for term in self._terms(part)]
+                snapped[part] = self.apply(op.SNAP, part, self.combine(op.ADD, magnitudes))
+            else:
+                snapped[part] = part
+        return snapped[node]
 
-    def needed(self, outputs: Iterable[int]) -> list[int]:
-        """Return the outputs and the nodes that they are computed from, in increasing order."""
+    def needed(
+        self, outputs: Iterable[int], look_inside: Callable[[int], bool] | None = None
+    ) -> list[int]:
+        """Return the outputs and the nodes that they are computed from, in increasing order.
+
+        With `look_inside`, the search goes on only to the operands of the nodes that it accepts.
+        """
         seen = set()
         stack = list(outputs)
         while stack:
             node = stack.pop()
             if node not in seen:
                 seen.add(node)
-                stack.extend(self.nodes[node].operands)
+                if look_inside is None or look_inside(node):
+                    stack.extend(self.nodes[node].operands)
         return sorted(seen)
 
     def substitute(self, output: int, inputs: Mapping[int, int]) -> int:
@@ -167,39 +179,20 @@ class Graph:
         Both may depend on the other inputs. The result is None if the node is not built in that
         form; nothing is expanded or cancelled to find out.
         """
-        if not self.depends_on(node, variable):
-            return self.constant(0), node
-        if node == variable:
-            return self.constant(1), self.constant(0)
-        code, operands, _ = self.nodes[node]
-        if code == op.ADD:
-            left = self.affine(operands[0], variable)
-            right = self.affine(operands[1], variable)
-            if left is None or right is None:
+        parts = self.needed([node], lambda part: self._keeps_affine(part, variable))
+        forms = {variable: (self.constant(1), self.constant(0))}
+        for part in parts:
+            if not self.depends_on(part, variable):
+                forms[part] = self.constant(0), part
+            elif self._keeps_affine(part, variable):
+                forms[part] = self._affine_form(part, variable, forms)
+            elif part != variable:
                 return None
-            left_slope, left_intercept = left
-            right_slope, right_intercept = right
-            slope = self.apply(op.ADD, left_slope, right_slope)
-            return slope, self.apply(op.ADD, left_intercept, right_intercept)
-        if code in (op.MUL, op.DIV):
-            inner, factor = operands
-            if code == op.MUL and self.depends_on(factor, variable):
-                inner, factor = factor, inner
-            if self.depends_on(factor, variable):
-                return None
-            parts = self.affine(inner, variable)
-            if parts is None:
-                return None
-            slope, intercept = parts
-            # A part that is zero stays the constant zero, whatever the factor is.
-            if self.value(slope) != 0:
-                slope = self.apply(code, slope, factor)
-            if self.value(intercept) != 0:
-                intercept = self.apply(code, intercept, factor)
-            return slope, intercept
-        return None
+        return forms[node]
 
-    def evaluate(self, outputs: Sequence[int], inputs: Sequence[Any]) -> list[Any]:
+    def evaluate(
+        self, outputs: Sequence[int], inputs: Sequence[Any] | Mapping[int, Any]
+    ) -> list[Any]:
         """Compute the outputs with NumPy. The inputs are numbers or arrays that broadcast."""
         order = self.needed(outputs)
         # The arrays may be large, so each is freed after its last use, unless it is an output.
@@ -214,25 +207,60 @@ class Graph:
                 elif code == op.CONSTANT:
                     values[node] = np.float64(detail)
                 else:
-                    compute = detail if code == op.CALL else op.NUMPY[code]
+                    compute = op.NUMPY[code] if detail is None else detail
                     values[node] = compute(*(values[operand] for operand in operands))
                 for operand in operands:
                     if last_use[operand] == node and operand not in kept:
                         values.pop(operand, None)  # An operand may come twice, as in x * x.
         return [values[node] for node in outputs]
 
+    def _is(self, node: int, *codes: int) -> bool:
+        return self.nodes[node].code in codes
+
+    def _negation(self, node: int) -> int:
+        """Return ``-node``. If the node is a sum, its operands must have been negated already."""
+        code, operands, _ = self.nodes[node]
+        if code == op.ADD:
+            return self.apply(op.ADD, *(self._negations[operand] for operand in operands))
+        if code == op.MUL:
+            for factor, other in (operands, reversed(operands)):
+                value = self.value(factor)
+                if value is not None:
+                    return self.apply(op.MUL, self.constant(-value), other)
+        return self.apply(op.MUL, self.constant(-1), node)
+
     def _terms(self, node: int) -> list[int]:
-        """Return the terms of a sum, looking inside nested sums."""
-        terms = []
-        stack = [node]
-        while stack:
-            term = stack.pop()
-            code, operands, _ = self.nodes[term]
-            if code == op.ADD:
-                stack.extend(operands)
-            else:
-                terms.append(term)
-        return terms
+        """Return the distinct terms of a sum, looking inside nested sums."""
+        parts = self.needed([node], lambda part: self._is(part, op.ADD))
+        return [part for part in parts if not self._is(part, op.ADD)]
+
+    def _keeps_affine(self, node: int, variable: int) -> bool:
+        """Return whether a node uses the variable, and is affine in it if its operands are."""
+        code, operands, _ = self.nodes[node]
+        varying = [self.depends_on(operand, variable) for operand in operands]
+        if code == op.MUL:
+            return sum(varying) == 1
+        if code == op.DIV:
+            return varying == [True, False]
+        return code == op.ADD and any(varying)
+
+    def _affine_form(
+        self, node: int, variable: int, forms: Mapping[int, tuple[int, int]]
+    ) -> tuple[int, int]:
+        """Return the slope and intercept of a sum, product or quotient, given its operands'."""
+        code, (left, right), _ = self.nodes[node]
+        if code == op.ADD:
+            (left_slope, left_intercept), (right_slope, right_intercept) = forms[left], forms[right]
+            slope = self.apply(op.ADD, left_slope, right_slope)
+            return slope, self.apply(op.ADD, left_intercept, right_intercept)
+        inner, factor = (left, right) if self.depends_on(left, variable) else (right, left)
+        slope, intercept = forms[inner]
+        # A part that is zero stays the constant zero, whatever the factor is.
+        if self.value(slope) != 0:
+            slope = self.apply(code, slope, factor)
+        if self.value(intercept) != 0:
+            intercept = self.apply(code, intercept, factor)
+        return slope, intercept
 
     def _intern(self, node: Node, uses: int) -> int:
         """Return the index of a node, adding it to the graph if it is new."""

@@ -1,7 +1,8 @@
 """Translate sympy expressions into graph nodes. Compilers call this step lowering.
 
-The walk is recursive, and visits each distinct subexpression once. A symbol becomes an input or a
-constant. Whatever has no operation of its own is written in terms of those that exist:
+The walk visits each distinct subexpression once, and recurses only within the body of a `Shared`
+node. A symbol becomes an input or a constant. Whatever has no operation of its own is written in
+terms of those that exist:
 
     a - b = a + (-1) b                  ceiling(a) = -floor(-a)
     a**3 = a a a                        a**-2 = 1 / (a a)
@@ -9,7 +10,7 @@ constant. Whatever has no operation of its own is written in terms of those that
     Piecewise((a, p), (b, q)) = SELECT(p, a, SELECT(q, b, NaN))
 
 Here a and b are numbers, and p and q are conditions with the value 0 or 1. `_REWRITTEN` has more
-such identities. Any other special function becomes a CALL of SciPy or mpmath. Every value is real:
+such identities. Any other special function becomes a CALL; see `special`. Every value is real:
 where sympy's would be complex or undefined, it is NaN.
 """
 
@@ -27,13 +28,16 @@ import sympy
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.compiler.special import numeric_function
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.dense import Dot, Exponential
+from wdrc_dsl.language.lookup import Choice, LookUp, Table
+from wdrc_dsl.language.problem import known_tables
+from wdrc_dsl.language.shared import Shared
 
 #: Functions that are one operation, with the same arguments.
 _DIRECT = {
     sympy.Abs: op.ABS,
-    sympy.sign: op.SIGN,
     sympy.floor: op.FLOOR,
     sympy.Mod: op.MOD,
     sympy.exp: op.EXP,
@@ -47,11 +51,12 @@ _DIRECT = {
 }
 #: Functions that are written in terms of others.
 _REWRITTEN: dict[Any, Callable[[sympy.Expr], sympy.Expr]] = {
-    sympy.sinh: lambda x: (sympy.exp(x) - sympy.exp(-x)) / 2,
+    # The difference of two exponentials would lose its digits near zero.
+    sympy.sinh: lambda x: sympy.tanh(x, evaluate=False) * sympy.cosh(x, evaluate=False),
     sympy.cosh: lambda x: (sympy.exp(x) + sympy.exp(-x)) / 2,
     sympy.atan: lambda x: sympy.atan2(x, 1, evaluate=False),
-    sympy.asin: lambda x: sympy.atan2(x, sympy.sqrt(1 - x**2), evaluate=False),
-    sympy.acos: lambda x: sympy.atan2(sympy.sqrt(1 - x**2), x, evaluate=False),
+    sympy.asin: lambda x: sympy.atan2(x, sympy.sqrt(1 - x) * sympy.sqrt(1 + x), evaluate=False),
+    sympy.acos: lambda x: sympy.atan2(sympy.sqrt(1 - x) * sympy.sqrt(1 + x), x, evaluate=False),
     sympy.sec: lambda x: 1 / sympy.cos(x),
     sympy.csc: lambda x: 1 / sympy.sin(x),
     sympy.cot: lambda x: sympy.cos(x) / sympy.sin(x),
@@ -84,6 +89,7 @@ class Lowering:
     ) -> None:
         self.graph = graph
         self._constants = constants
+        self._tables = known_tables(constants)
         self._nodes: dict[sympy.Basic, int] = dict(symbols)
 
     @classmethod
@@ -113,6 +119,15 @@ class Lowering:
             return graph.constant(1)
         if expression is sympy.false:
             return graph.constant(0)
+        if isinstance(expression, Shared):
+            for part in expression.pending(self._nodes):
+                self._nodes[part] = self(part.body)
+            return self._nodes[expression]
+        if isinstance(expression, LookUp):
+            table = self._table_values(expression.table)
+            return graph.apply(op.LOOKUP, *map(self, expression.indices), function=table)
+        if isinstance(expression, Choice):
+            return self._choice(expression)
         if kind in _ASSOCIATIVE:
             return graph.combine(_ASSOCIATIVE[kind], map(self, arguments))
         if kind in _DIRECT:
@@ -128,6 +143,8 @@ class Lowering:
         if kind is sympy.log and len(arguments) == 1:
             # As under a root, an argument that is zero up to rounding must not turn negative.
             return graph.apply(op.LOG, graph.snapped(self(arguments[0])))
+        if kind is sympy.sign:
+            return graph.apply(op.SIGN, graph.snapped(self(arguments[0])))
         if kind is sympy.ceiling:
             negated = graph.scale(-1, self(arguments[0]))
             return graph.scale(-1, graph.apply(op.FLOOR, negated))
@@ -144,6 +161,26 @@ class Lowering:
         if simpler is not None:
             return self(simpler)
         return self._special_function(expression)
+
+    def _table_values(self, table: Table) -> op.TableValues:
+        """Return the numbers of a table, which are computed once for given parameters."""
+        if table not in self._tables:
+            lower = Lowering.over([], self._constants)
+            values = np.array([lower.graph.value(lower(entry)) for entry in table.entries], float)
+            self._tables[table] = op.TableValues(table.label, values.reshape(table.shape))
+        return self._tables[table]
+
+    def _choice(self, choice: Choice) -> int:
+        """Return the entry at a position, as a chain of tests."""
+        graph, position = self.graph, self(choice.position)
+        fixed = graph.value(position)
+        if fixed is not None:
+            return self(choice.entries[int(fixed)])
+        node = graph.constant(math.nan)
+        for place, entry in enumerate(choice.entries):
+            is_chosen = graph.apply(op.EQUAL, position, graph.constant(place))
+            node = graph.apply(op.SELECT, is_chosen, self(entry), node)
+        return node
 
     def _product(self, factors: Sequence[sympy.Expr]) -> int:
         """Return a product as a quotient, if some of its factors are reciprocals.
@@ -188,12 +225,15 @@ class Lowering:
         """Return a node that is 1 where the condition holds, and 0 where it does not."""
         graph = self.graph
         if isinstance(condition, sympy.Eq):
-            return graph.apply(op.EQUAL, self(condition.lhs), self(condition.rhs))
+            return self._equality(condition.lhs, condition.rhs)
         if isinstance(condition, sympy.Ne):
-            return self._not(graph.apply(op.EQUAL, self(condition.lhs), self(condition.rhs)))
+            return self._not(self._equality(condition.lhs, condition.rhs))
         if isinstance(condition, sympy.Rel):
             code = _INEQUALITIES[condition.rel_op]
-            return graph.apply(code, self(condition.lts), self(condition.gts))
+            sides = [self(condition.lts), self(condition.gts)]
+            if 0 in map(graph.value, sides):
+                sides = [self._snapped_magnitude(side) for side in sides]
+            return graph.apply(code, *sides)
         if isinstance(condition, sympy.Not):
             return self._not(self(condition.args[0]))
         if isinstance(condition, sympy.Or):
@@ -203,6 +243,21 @@ class Lowering:
             # The negation normal form has only And, Or and Not.
             return self(condition.to_nnf(simplify=False))
         raise _untranslatable(condition)
+
+    def _equality(self, left: sympy.Expr, right: sympy.Expr) -> int:
+        """Return the test that two sides are equal up to the rounding of their terms."""
+        graph, sides = self.graph, (self(left), self(right))
+        is_infinite = any(graph.value(side) in (math.inf, -math.inf) for side in sides)
+        if is_infinite or (left.is_integer and right.is_integer):
+            return graph.apply(op.EQUAL, *sides)
+        return graph.apply(op.EQUAL, graph.snapped(graph.subtract(*sides)), graph.constant(0))
+
+    def _snapped_magnitude(self, node: int) -> int:
+        """Return the node, which is zero up to rounding if it is an absolute value: |a + b| > 0."""
+        code, operands, _ = self.graph.nodes[node]
+        if code != op.ABS:
+            return node
+        return self.graph.apply(op.ABS, self.graph.snapped(operands[0]))
 
     def _not(self, condition: int) -> int:
         return self.graph.subtract(self.graph.constant(1), condition)
@@ -220,7 +275,7 @@ class Lowering:
         if not isinstance(expression, sympy.Function) or count == 0 or count > _MOST_ARGUMENTS:
             raise _untranslatable(expression)
         try:
-            function = _numeric_function(expression.func, count)
+            function = numeric_function(expression.func, count)
         except Exception as error:  # Code that sympy generates can fail in any way.
             raise _untranslatable(expression) from error
         return self.graph.apply(op.CALL, *map(self, expression.args), function=function)
@@ -228,6 +283,12 @@ class Lowering:
 
 def rewritten(expression: sympy.Basic) -> sympy.Basic | None:
     """Return the expression in terms of simpler operations, or None if there is no way."""
+    if isinstance(expression, Shared):
+        return expression.body
+    if isinstance(expression, Choice):
+        *others, last = expression.entries
+        tests = [sympy.Eq(expression.position, place) for place in range(len(others))]
+        return sympy.Piecewise(*zip(others, tests, strict=True), (last, True))
     if isinstance(expression, sympy.Heaviside | sympy.KroneckerDelta):
         return expression.rewrite(sympy.Piecewise)
     if expression.func in _REWRITTEN:
@@ -254,27 +315,4 @@ def _is_power_of_two(number: int) -> bool:
 def _matrix_exponential(entries: tuple[float, ...]) -> Floats:
     """Return the exponential of a square matrix that is given in row order."""
     size = math.isqrt(len(entries))
-    return scipy.linalg.expm(np.reshape(entries, (size, size)))
-
-
-@lru_cache(maxsize=128)
-def _numeric_function(kind: Any, count: int) -> Callable[..., Floats]:
-    """Return a special function of `count` real arrays, from SciPy or else from mpmath."""
-    arguments = sympy.symbols(f"a:{count}", cls=sympy.Dummy)
-    function = sympy.lambdify(arguments, kind(*arguments), ["scipy", "numpy"])
-    # Only a trial call shows whether the library has the function, and takes arrays.
-    trial_values = [np.ones(2)] * count
-    with np.errstate(all="ignore"):
-        try:
-            function(*trial_values)
-        except (NameError, TypeError, ValueError):
-            scalar_function = sympy.lambdify(arguments, kind(*arguments), "mpmath")
-            function = np.vectorize(lambda *values: complex(scalar_function(*values)))
-            function(*(value / 2 for value in trial_values))
-
-    def real_function(*values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            result = function(*values)
-        return np.where(np.imag(result) == 0, np.real(result), np.nan)
-
-    return real_function
+    return scipy.linalg.expm(np.array(entries, float).reshape(size, size))

@@ -9,6 +9,7 @@ Most operations are the NumPy function of the same name. The others are:
     SNAP(total, size)        0 if |total| < ROUNDING * size, and otherwise the total
     GATE(gate, value)        gate * value, but 0 if the gate is 0, even if the value is NaN
     CALL(...)                a Python function, which the node holds
+    LOOKUP(i), LOOKUP(i, j)  an entry of the `TableValues` that the node holds, or NaN if none
 
 The codes are plain integers, because the compiled kernels use them too.
 """
@@ -16,27 +17,53 @@ The codes are plain integers, because the compiled kernels use them too.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats
 
 (
     INPUT, CONSTANT, ADD, MUL, MAX, MIN, DIV, POW, SQRT, ABS, SIGN, FLOOR, MOD, EXP, LOG,
     SIN, COS, TAN, TANH, ATAN2, ERF, ERFC, LESS, LESS_EQUAL, EQUAL, AND, SELECT, SNAP, GATE, CALL,
-) = range(30)  # fmt: skip
+    LOOKUP,
+) = range(31)  # fmt: skip
 
 #: The name of each operation, indexed by its code.
 NAMES = (
     "input", "constant", "add", "mul", "max", "min", "div", "pow", "sqrt", "abs", "sign", "floor",
     "mod", "exp", "log", "sin", "cos", "tan", "tanh", "atan2", "erf", "erfc", "less", "less_equal",
-    "equal", "and", "select", "snap", "gate", "call",
+    "equal", "and", "select", "snap", "gate", "call", "lookup",
 )  # fmt: skip
 
 #: A sum this small, relative to its terms, is rounding error: `SNAP` makes it zero.
-ROUNDING = 1e-13
+ROUNDING = 4e-15
+#: An index this close to a whole number counts as that number.
+INDEX_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class TableValues:
+    """The vector or matrix of a `LOOKUP`, which is called with indices. Messages use `label`."""
+
+    label: str
+    values: Floats
+
+    def has_entry(self, index: Floats, axis: int) -> Bools:
+        """Return where an index is a whole number within an axis."""
+        nearest = np.rint(index)
+        with np.errstate(invalid="ignore"):
+            is_whole = np.abs(index - nearest) <= INDEX_TOLERANCE
+        return is_whole & (nearest >= 0) & (nearest < self.values.shape[axis])
+
+    def __call__(self, *indices: Floats) -> Floats:
+        found: Any = True
+        for axis, index in enumerate(indices):
+            found = found & self.has_entry(index, axis)
+        positions = tuple(np.where(found, np.rint(index), 0).astype(int) for index in indices)
+        return np.where(found, self.values[positions], np.nan)
 
 
 def _condition(test: np.ufunc) -> Callable[[Floats, Floats], Floats]:
@@ -65,7 +92,7 @@ def _snap(total: Floats, size: Floats) -> Floats:
     return np.where(np.abs(total) < ROUNDING * size, 0.0, total)
 
 
-#: The function that computes each operation, except for `INPUT`, `CONSTANT` and `CALL`.
+#: The function that computes each operation, except for `INPUT`, `CONSTANT`, `CALL` and `LOOKUP`.
 NUMPY: dict[int, Callable[..., Any]] = {
     ADD: np.add,
     MUL: np.multiply,

@@ -25,9 +25,13 @@ import sympy
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.dense import Dot, Numbers, explicit
+from wdrc_dsl.language.lookup import Choice, LookUp
+from wdrc_dsl.language.shared import Shared, distinct_parts
 
 #: An expression with more operations than this is not expanded, since that could take very long.
 _LARGEST_EXPANSION = 400
+#: A form counts as never negative if no eigenvalue is below zero by this share of the largest.
+_EIGENVALUE_TOLERANCE = 1e-13
 
 
 class DegreeError(Exception):
@@ -64,23 +68,30 @@ class _Form(NamedTuple):
 
 
 class Polynomials:
-    """Reads expressions in terms of ``z = (variables, 1)``.
+    """Reads expressions in terms of ``z = (variables, 1)``, or ``(variables - centre, 1)``.
 
     All other symbols must have values in `constants`. An expression that is not a polynomial of
     the degree asked for raises `DegreeError`.
     """
 
     def __init__(
-        self, variables: Sequence[sympy.Symbol], constants: Mapping[sympy.Symbol, float]
+        self,
+        variables: Sequence[sympy.Symbol],
+        constants: Mapping[sympy.Symbol, float],
+        centre: Floats | None = None,
     ) -> None:
         self._variables = frozenset(variables)
         identity = np.eye(len(variables) + 1)
         #: The row of the constant 1.
         self._one = identity[-1]
-        self._forms = {
-            variable: _Form(row) for variable, row in zip(variables, identity[:-1], strict=True)
-        }
+        rows = identity[:-1].copy()
+        if centre is not None:
+            rows[:, -1] = centre
+        self._forms = {variable: _Form(row) for variable, row in zip(variables, rows, strict=True)}
         self._rows: dict[sympy.Basic, Floats | None] = {}
+        self._varying: dict[sympy.Basic, bool] = {}
+        #: The bodies that have been read, each with its error if it has no form.
+        self._bodies: dict[sympy.Basic, DegreeError | None] = {}
         #: A graph without inputs folds every expression into a constant.
         self._lower = Lowering.over([], constants)
 
@@ -127,16 +138,29 @@ class Polynomials:
 
     def _expanded(self, expression: sympy.Expr) -> sympy.Expr | None:
         """Return a polynomial multiplied out, or None if it is too large or no polynomial."""
-        if expression.has(Dot) or expression.count_ops() > _LARGEST_EXPANSION:
+        if any(isinstance(part, Dot | Shared) for part in distinct_parts([expression])):
+            return None
+        if expression.count_ops() > _LARGEST_EXPANSION:
             return None
         # Sympy takes x**2 for a polynomial, but not x**2.0.
         floats = expression.atoms(sympy.Float)
         integers = {number: int(number) for number in floats if float(number).is_integer()}
+        roots = [part for part in expression.atoms(sympy.Pow) if self._is_root_of_variable(part)]
+        if roots:
+            return None  # Sympy would cancel a root against a square, and so drop its domain.
         plain = explicit(expression).xreplace(integers)
-        variables = plain.free_symbols & self._variables
-        if not plain.is_polynomial(*variables):
+        # The time is known here, so a look-up by it is a number.
+        numbers = {part: self._number(part) for part in plain.atoms(LookUp)}
+        if None in numbers.values():
+            return None
+        plain = plain.xreplace(numbers)
+        if not plain.is_polynomial(*(plain.free_symbols & self._variables)):
             return None
         return sympy.expand(plain)
+
+    def _is_root_of_variable(self, power: sympy.Pow) -> bool:
+        exponent = self._number(power.exp)
+        return self._varies(power.base) and (exponent is None or not exponent.is_integer())
 
     def _form(self, expression: sympy.Expr) -> _Form:
         """Return the form of a subexpression, which is worked out only once."""
@@ -147,6 +171,8 @@ class Polynomials:
         return form
 
     def _new_form(self, expression: sympy.Expr) -> _Form:
+        if isinstance(expression, Shared):
+            return self._shared_form(expression)
         if expression.is_Add:
             return _sum([self._form(term) for term in expression.args])
         if isinstance(expression, Dot):
@@ -166,11 +192,28 @@ class Polynomials:
             return self._power(expression)
         if isinstance(expression, sympy.Piecewise):
             return self._form(self._chosen_branch(expression))
+        if isinstance(expression, Choice):
+            position = self._number(expression.position)
+            if position is not None:
+                return self._form(expression.entries[int(position)])
         if isinstance(expression, sympy.Sum):
             written_out = expression.doit()
             if not written_out.has(sympy.Sum):
                 return self._form(written_out)
         raise DegreeError(expression)
+
+    def _shared_form(self, expression: Shared) -> _Form:
+        """Read the bodies from the inside out. An error counts only if its body is then used."""
+        if expression not in self._bodies:
+            for part in expression.pending(self._bodies):
+                try:
+                    self._forms[part], self._bodies[part] = self._form(part.body), None
+                except DegreeError as error:
+                    self._bodies[part] = error
+        failure = self._bodies[expression]
+        if failure is not None:
+            raise DegreeError(failure.term)
+        return self._forms[expression]
 
     def _power(self, expression: sympy.Pow) -> _Form:
         base = expression.base
@@ -182,9 +225,14 @@ class Polynomials:
         if exponent in (0, 1, 2):
             return self._product(expression, [base] * int(exponent))
         is_square_root = base.is_Pow and base.exp == sympy.S.Half
-        if is_square_root and exponent % 2 == 0:
+        # The square of a root is its argument, but only where that is not negative.
+        if is_square_root and exponent % 2 == 0 and self._is_never_negative(base.base):
             return self._form(base.base ** int(exponent / 2))
         raise DegreeError(expression)
+
+    def _is_never_negative(self, expression: sympy.Expr) -> bool:
+        eigenvalues = np.linalg.eigvalsh(self._matrix(self._form(expression)))
+        return bool(eigenvalues.min() >= -_EIGENVALUE_TOLERANCE * eigenvalues.max())
 
     def _chosen_branch(self, expression: sympy.Piecewise) -> sympy.Expr:
         """Return the branch that applies, provided that the constants alone decide it."""
@@ -198,7 +246,8 @@ class Polynomials:
 
     def _product(self, expression: sympy.Expr, factors: Sequence[sympy.Expr]) -> _Form:
         """Return the form of a product. An error names `expression`, which holds the factors."""
-        if any(factor.is_Symbol and self._number(factor) == 0 for factor in factors):
+        switches = [factor for factor in factors if isinstance(factor, sympy.Symbol | LookUp)]
+        if any(self._number(factor) == 0 for factor in switches):
             # A parameter of zero switches the term off, whatever its other factors are.
             return _Form(np.zeros(len(self._one)))
         product = _Form(self._one)
@@ -228,12 +277,25 @@ class Polynomials:
 
     def _number(self, expression: sympy.Basic) -> float | None:
         """Return the value of an expression, or None if it uses a variable."""
-        if expression.free_symbols.isdisjoint(self._variables):
-            return self._lower.graph.value(self._lower(expression))
-        return None
+        if self._varies(expression):
+            return None
+        return self._lower.graph.value(self._lower(expression))
+
+    def _varies(self, expression: sympy.Basic) -> bool:
+        """Return whether an expression uses a variable, without listing the entries of tables."""
+        if expression.is_Atom:
+            return expression in self._variables
+        if expression not in self._varying:
+            self._varying[expression] = any(map(self._varies, expression.args))
+        return self._varying[expression]
 
 
 def _sum(forms: Sequence[_Form]) -> _Form:
     affine = np.sum([form.affine for form in forms], axis=0)
     products = tuple(pair for form in forms for pair in form.products)
+    if len(products) > 2 * len(affine):
+        # Shared terms could double the count at each level, but one product for each row will do.
+        left_rows, right_rows = zip(*products, strict=True)
+        matrix = np.array(left_rows).T @ np.array(right_rows)
+        products = tuple(zip(np.eye(len(affine)), matrix, strict=True))
     return _Form(affine, products)

@@ -30,8 +30,7 @@ from numpy.typing import NDArray
 
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.declaration import scalar, spread
-from wdrc_dsl.language.dense import Dot, Exponential
-from wdrc_dsl.language.symbols import is_parameter
+from wdrc_dsl.language.dense import Dot, Exponential, is_parameter
 from wdrc_dsl.language.vector import Vector, entries
 
 

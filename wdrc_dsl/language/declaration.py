@@ -16,6 +16,7 @@ from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet
 from wdrc_dsl.language.problem import Block, Chain, Parameter, Variable
+from wdrc_dsl.language.shared import compact
 from wdrc_dsl.language.symbols import ModelSymbol, equality_tests, make_symbols, shaped
 from wdrc_dsl.language.vector import Vector, entries
 
@@ -26,6 +27,8 @@ Objective = tuple[int, sympy.Expr, sympy.Expr | None]
 _RANGE_NAMES = {"state": "domain", "control": "bounds", "disturbance": "support"}
 #: A row of a transition matrix may miss a sum of 1 by this much. It is then rescaled.
 _ROW_SUM_TOLERANCE = 1e-8
+#: It may also miss by this many rounding errors of the matrix's own number type.
+_ROW_SUM_ROUNDINGS = 8
 
 
 @dataclass
@@ -137,7 +140,7 @@ class Declaration:
             for relation in relations:
                 self.add_relations(relation)
         elif isinstance(relations, sympy.Rel) and not isinstance(relations, sympy.Ne):
-            self.relations += (relations,)
+            self.relations += (compact(relations),)
         elif isinstance(relations, bool | np.bool_):
             self.mistakes += (
                 f"a constraint is just {relations}. Python's == compares at once: "
@@ -209,7 +212,8 @@ def spread(value: Any, count: int) -> tuple[sympy.Expr, ...]:
     for entry in array.flat:
         if not isinstance(entry, sympy.Expr):
             raise ModelError(f"{entry} is not a number or an expression. Use sympy.Piecewise.")
-    return tuple(np.broadcast_to(array, (count,)))
+    expressions = tuple(map(compact, array.flat))
+    return expressions if array.ndim else expressions * count
 
 
 def scalar(value: Any) -> sympy.Expr:
@@ -221,7 +225,7 @@ def scalar(value: Any) -> sympy.Expr:
 
 def _range(ends: Any, count: int) -> tuple[tuple[sympy.Expr, ...], tuple[sympy.Expr, ...]]:
     """Return the lower and the upper ends of `count` entries, from a pair (low, high)."""
-    if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
+    if not isinstance(ends, tuple | list | np.ndarray | Vector) or len(ends) != 2:
         raise ModelError(f"give a pair (low, high), not {ends!r}.")
     low, high = ends
     return _side(low, count, -sympy.oo), _side(high, count, sympy.oo)
@@ -257,7 +261,10 @@ def _checked_chain(values: Any, transition: Any) -> tuple[Floats, Floats]:
     if matrix.shape != (len(levels), len(levels)):
         raise ModelError(f"{len(levels)} values need a square matrix, not shape {matrix.shape}.")
     has_negative = (matrix < 0).any(axis=1)
-    has_wrong_sum = abs(matrix.sum(axis=1) - 1) > _ROW_SUM_TOLERANCE
+    tolerance, given = _ROW_SUM_TOLERANCE, np.asarray(transition).dtype
+    if given.kind == "f":  # Single precision cannot be that exact.
+        tolerance = max(tolerance, _ROW_SUM_ROUNDINGS * float(np.finfo(given).eps))
+    has_wrong_sum = abs(matrix.sum(axis=1) - 1) > tolerance
     bad_rows = np.flatnonzero(has_negative | has_wrong_sum)
     if bad_rows.size:
         row = bad_rows[0]

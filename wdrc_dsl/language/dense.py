@@ -135,6 +135,11 @@ def number(value: float) -> sympy.Expr:
     return sympy.sympify(value)
 
 
+def is_parameter(symbol: sympy.Symbol) -> bool:
+    """Return whether a symbol is a parameter of some model."""
+    return getattr(symbol, "owner", "").endswith(":parameter")
+
+
 def explicit(expression: sympy.Basic) -> sympy.Basic:
     """Return the expression with every `Dot` written out as a sum."""
     return expression.replace(lambda part: isinstance(part, Dot), lambda dot: dot.doit())

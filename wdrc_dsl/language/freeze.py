@@ -15,10 +15,10 @@ from sympy.core.function import AppliedUndef
 from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import raise_together
 from wdrc_dsl.language.declaration import Declaration
-from wdrc_dsl.language.dense import Dot, Exponential
 from wdrc_dsl.language.noise import Distance
 from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
 from wdrc_dsl.language.resolution import resolve_noise, resolve_number
+from wdrc_dsl.language.shared import distinct_parts
 from wdrc_dsl.language.symbols import ModelSymbol
 
 
@@ -77,11 +77,8 @@ def misuse(
                 f"{where} uses the undeclared symbol '{symbol}'. Use the one that model.state, "
                 "control, disturbance or parameter returns."
             )
-    walk = sympy.preorder_traversal(expression)
-    for part in walk:
-        if isinstance(part, Dot | Exponential):
-            walk.skip()  # these hold large tables of numbers
-        elif isinstance(part, AppliedUndef) and not hasattr(part, "_imp_"):
+    for part in distinct_parts([expression]):
+        if isinstance(part, AppliedUndef) and not hasattr(part, "_imp_"):
             yield f"{where} uses the undefined function {part}."
         elif part is sympy.nan or part is sympy.zoo or part is sympy.I:
             yield f"{where} is not a real number: sympy reduced a part of it to {part}."

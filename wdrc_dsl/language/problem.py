@@ -6,9 +6,11 @@ order, then the value of each Markov state. Controls and disturbances are flatte
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -50,6 +52,14 @@ class Parameter(Block):
     """A parameter and its current value."""
 
     value: Floats
+
+
+class ParameterValues(dict[sympy.Symbol, float]):
+    """The value of each entry of the parameters. The compiler keeps its `tables` of them here."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tables: dict[sympy.Basic, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,9 +193,9 @@ class Problem:
             return self.ambiguity
         return self.ambiguity._with(size=self.noise.size)
 
-    def constants(self, time: int = 0) -> dict[sympy.Symbol, float]:
-        """Return the values of the parameters and of the time."""
-        return {**self.parameter_values, self.time: float(time)}
+    def constants(self, time: int = 0) -> ChainMap[sympy.Symbol, float]:
+        """Return the values of the time and of the parameters, without copying the latter."""
+        return ChainMap({self.time: float(time)}, self.parameter_values)
 
 
 def flatten(blocks: Iterable[Block]) -> tuple[sympy.Symbol, ...]:
@@ -203,10 +213,16 @@ def regime_transition(chains: Iterable[Chain]) -> Floats:
 
 def values_of(parameters: Iterable[Parameter]) -> dict[sympy.Symbol, float]:
     """Return the value of each symbol of the parameters."""
-    values: dict[sympy.Symbol, float] = {}
+    values = ParameterValues()
     for parameter in parameters:
         values.update(zip(parameter.symbols, parameter.value.ravel().tolist(), strict=True))
     return values
+
+
+def known_tables(constants: Mapping[sympy.Symbol, float]) -> dict[sympy.Basic, Any]:
+    """Return the store of the tables that have been computed from some constants."""
+    parameters = constants.maps[-1] if isinstance(constants, ChainMap) else constants
+    return parameters.tables if isinstance(parameters, ParameterValues) else {}
 
 
 def integer_mask(variables: Iterable[Variable]) -> Bools:

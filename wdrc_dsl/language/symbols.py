@@ -15,7 +15,8 @@ import numpy as np
 import sympy
 
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.vector import FUNCTIONS, Vector, apply_ufunc
+from wdrc_dsl.language.numpy_functions import FUNCTIONS
+from wdrc_dsl.language.vector import Vector, numpy_ufunc
 
 TRUTH_ADVICE = (
     "Python cannot branch on a symbol. Write sympy.Max or sympy.Min for max or min, "
@@ -115,9 +116,7 @@ class ModelSymbol(sympy.Symbol):
                 f"np.{name} does not take a scalar symbol. "
                 f"Write sympy.{FUNCTIONS[name].__name__}({arguments})."
             )
-        if method != "__call__" or options:
-            return NotImplemented
-        return apply_ufunc(name, *inputs)
+        return numpy_ufunc(ufunc, method, inputs, options)
 
     def __float__(self) -> float:
         raise _NoTruthValue(
@@ -125,14 +124,15 @@ class ModelSymbol(sympy.Symbol):
             "such as sympy.sin or sympy.log."
         )
 
+    def __index__(self) -> int:
+        raise _NoTruthValue(
+            f"{self} is a symbol, not a whole number. To look up a list by it, declare the list "
+            f"as a parameter: model.parameter(name, values)[{self}]."
+        )
+
     __hash__ = sympy.Symbol.__hash__
     __lt__, __le__ = _comparison(sympy.StrictLessThan), _comparison(sympy.LessThan)
     __gt__, __ge__ = _comparison(sympy.StrictGreaterThan), _comparison(sympy.GreaterThan)
-
-
-def is_parameter(symbol: sympy.Symbol) -> bool:
-    """Return whether a symbol is a parameter of some model."""
-    return getattr(symbol, "owner", "").endswith(":parameter")
 
 
 def make_symbols(
@@ -151,4 +151,5 @@ def shaped(symbols: tuple[ModelSymbol, ...], shape: tuple[int, ...]) -> sympy.Sy
     """Return what the user holds: the symbol itself, or a `Vector` of the symbols."""
     if not shape:
         return symbols[0]
-    return Vector(np.array(symbols, dtype=object).reshape(shape))
+    name, _, _ = symbols[0].name.rpartition("[")
+    return Vector(np.array(symbols, dtype=object).reshape(shape), name)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import operator
+import sys
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,46 +12,14 @@ import sympy
 from numpy.typing import NDArray
 
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.dense import matmul, number
-
-#: What each NumPy function behind a Python operator does to single entries.
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "power": operator.pow,
-    "remainder": sympy.Mod,
-    "negative": operator.neg,
-    "positive": operator.pos,
-    "less": sympy.Lt,
-    "less_equal": sympy.Le,
-    "greater": sympy.Gt,
-    "greater_equal": sympy.Ge,
-    "equal": sympy.Eq,
-}
-#: Sympy's counterpart of each other NumPy function that a vector accepts.
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "sin": sympy.sin,
-    "cos": sympy.cos,
-    "tan": sympy.tan,
-    "sinh": sympy.sinh,
-    "cosh": sympy.cosh,
-    "tanh": sympy.tanh,
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "sqrt": sympy.sqrt,
-    "sign": sympy.sign,
-    "floor": sympy.floor,
-    "arcsin": sympy.asin,
-    "arccos": sympy.acos,
-    "arctan": sympy.atan,
-    "arctan2": sympy.atan2,
-    "absolute": sympy.Abs,
-    "ceil": sympy.ceiling,
-    "maximum": sympy.Max,
-    "minimum": sympy.Min,
-}
+from wdrc_dsl.language.indexing import Indexer, NoEntry, is_symbolic, is_whole_axis, key_text
+from wdrc_dsl.language.operands import (
+    apply_to_arrays,
+    call_function,
+    call_ufunc_method,
+    numbers_or_objects,
+    objects,
+)
 
 
 def _operator(name: str) -> Callable[[Vector, Any], Vector]:
@@ -71,15 +40,29 @@ def _reflected(name: str) -> Callable[[Vector, Any], Vector]:
     return method
 
 
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the method ``vector.f(...)`` that applies a function to the vector's array."""
+
+    def method(self: Vector, *arguments: Any, **options: Any) -> Any:
+        return _wrap(call_function(function, (self._entries, *arguments), options))
+
+    return method
+
+
 class Vector:
     """A 1-D array of sympy expressions, or a 2-D one for a matrix parameter.
 
-    Arithmetic, comparisons and NumPy's elementary functions act on each entry, and ``@`` is the
+    Arithmetic, comparisons and NumPy's functions work as they do on an array, and ``@`` is the
     matrix product. A result without axes, such as ``x[0]`` or ``x @ x``, is a sympy expression.
+    An index may be an expression with whole values, as in ``price[model.time % 24]``.
     """
 
-    def __init__(self, entries: NDArray[np.object_]) -> None:
+    def __init__(self, entries: NDArray[np.object_], name: str = "") -> None:
         self._entries = entries
+        #: The declared name, with any slicing, or nothing if the vector was computed.
+        self._name = name
+        #: For a whole row or column that an expression picked: the matrix, and the key.
+        self._origin: tuple[Vector, tuple[Any, ...]] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -94,43 +77,92 @@ class Vector:
     @property
     def T(self) -> Vector:
         """The transpose."""
-        return Vector(self._entries.T)
+        return Vector(self._entries.T, f"{self._name}.T" if self._name else "")
 
-    # np.sum and np.mean call the next two methods, and pass the arguments that go unused here.
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return self._entries.ndim
+
     def sum(self, axis: int | None = None, out: None = None) -> sympy.Expr | Vector:
         """Return the sum of the entries, or the sums along an axis."""
-        if axis is None or self._entries.ndim == 1:
-            return sympy.Add(*self._entries.flat)
-        return _wrap(self._entries.sum(axis))
+        return np.sum(self, axis, out=out)
 
-    def mean(self, axis: None = None, dtype: None = None, out: None = None) -> sympy.Expr:
-        """Return the mean of the entries."""
-        return sympy.Add(*self._entries.flat) / self.size
+    def mean(
+        self, axis: int | None = None, dtype: None = None, out: None = None
+    ) -> sympy.Expr | Vector:
+        """Return the mean of the entries, or the means along an axis."""
+        return np.mean(self, axis, out=out)
 
     def dot(self, other: Any) -> sympy.Expr | Vector:
         """Return ``self @ other``."""
         return self @ other
 
+    max, min, prod, cumsum = _method(np.max), _method(np.min), _method(np.prod), _method(np.cumsum)
+    all, any, clip = _method(np.all), _method(np.any), _method(np.clip)
+    reshape, transpose = _method(np.ndarray.reshape), _method(np.ndarray.transpose)
+    ravel, flatten, squeeze = _method(np.ravel), _method(np.ravel), _method(np.squeeze)
+    copy, tolist = _method(np.copy), _method(np.ndarray.tolist)
+
     def __len__(self) -> int:
         return len(self._entries)
 
     def __iter__(self) -> Iterator[sympy.Expr | Vector]:
-        return map(_wrap, self._entries)
+        if self.ndim == 1:
+            return iter(self._entries)
+        return (self[row] for row in range(len(self)))
 
     def __getitem__(self, index: Any) -> sympy.Expr | Vector:
-        if isinstance(index, sympy.Basic) and not index.is_Integer:
-            # A table looked up by a symbol, such as a price by `model.time`.
-            branches = [(entry, sympy.Eq(index, position)) for position, entry in enumerate(self)]
-            return sympy.Piecewise(*branches)
-        return _wrap(self._entries[index])
+        key = index if isinstance(index, tuple) else (index,)
+        if any(map(is_symbolic, key)):
+            return self._look_up(key)
+        try:
+            found = self._entries[index]
+        except IndexError:
+            where = f"{self._name or self} has shape {self.shape}"
+            raise NoEntry(f"{where}, and no entry {key_text(key)}.") from None
+        if isinstance(found, np.ndarray) and found.ndim > 0 and self._name:
+            return Vector(found, self._name + key_text(key))
+        return _wrap(found)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if self._name:
+            raise ModelError(f"the entries of {self._name} are fixed. Assign to its .copy().")
+        changed = self._entries.copy()  # The array may be a view of another vector's.
+        changed[index] = objects(as_array(value))[()]
+        self._entries, self._origin = changed, None
+        self.__dict__.pop("_indexer", None)
+
+    def _look_up(self, key: tuple[Any, ...]) -> sympy.Expr | Vector:
+        """Return the entries at a key that holds an expression."""
+        if self._origin is not None and len(key) == 1:  # P[i][j] is P[i, j].
+            matrix, outer = self._origin
+            return matrix[tuple(key[0] if is_whole_axis(item) else item for item in outer)]
+        key += (slice(None),) * (self.ndim - len(key))
+        found = _wrap(self._indexer[key])
+        if isinstance(found, Vector) and found.ndim == 1 and any(map(is_whole_axis, key)):
+            found._origin = self, key
+        return found
+
+    @cached_property
+    def _indexer(self) -> Indexer:
+        return Indexer(self._name, self._entries)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[np.object_]:
+        caller = sys._getframe(1)
+        is_sparse = caller.f_globals.get("__name__", "").startswith("scipy.sparse")
+        if is_sparse and caller.f_code.co_name == "_matmul_dispatch":
+            # SciPy hands a product over to the other operand only if that looks like one object.
+            return np.array(None)
         return self._entries.copy()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method != "__call__" or options:
-            return NotImplemented
-        return apply_ufunc(ufunc.__name__, *inputs)
+        return numpy_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        options = {name: _unwrapped(value) for name, value in options.items()}
+        result = call_function(function, _unwrapped(arguments), options)
+        return type(result)(map(_wrap, result)) if type(result) in (list, tuple) else _wrap(result)
 
     def _sympy_(self) -> sympy.Basic:
         # Sympy's operators catch this error and hand the operation back to the vector.
@@ -151,6 +183,13 @@ class Vector:
     def __pos__(self) -> Vector:
         return self
 
+    def __invert__(self) -> Vector:
+        return apply_ufunc("invert", self)
+
+    def __rmul__(self, other: Any) -> sympy.Expr | Vector:
+        is_sparse_matrix = hasattr(other, "toarray") and type(other).__name__.endswith("_matrix")
+        return apply_ufunc("matmul" if is_sparse_matrix else "multiply", other, self)  # as in SciPy
+
     def __abs__(self) -> Vector:
         return apply_ufunc("absolute", self)
 
@@ -162,12 +201,16 @@ class Vector:
 
     __add__, __radd__ = _operator("add"), _reflected("add")
     __sub__, __rsub__ = _operator("subtract"), _reflected("subtract")
-    __mul__, __rmul__ = _operator("multiply"), _reflected("multiply")
+    __mul__ = _operator("multiply")
+    __floordiv__, __rfloordiv__ = _operator("floor_divide"), _reflected("floor_divide")
+    __mod__, __rmod__ = _operator("remainder"), _reflected("remainder")
+    __and__, __rand__ = _operator("bitwise_and"), _reflected("bitwise_and")
+    __or__, __ror__ = _operator("bitwise_or"), _reflected("bitwise_or")
     __truediv__, __rtruediv__ = _operator("divide"), _reflected("divide")
     __pow__, __rpow__ = _operator("power"), _reflected("power")
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__ = _operator("equal")  # type: ignore[assignment]
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
     # A vector is a key in the dict of dynamics, so it stays hashable although == builds equations.
     __hash__ = object.__hash__
 
@@ -188,81 +231,41 @@ class _NotScalar(ModelError, sympy.SympifyError):
 
 def as_array(value: Any) -> NDArray[Any]:
     """Return an operand as a float array if it holds numbers alone, else as an object array."""
-    if isinstance(value, Vector):
-        return value._entries
-    if isinstance(value, sympy.MatrixBase):
-        value = value.tolist()
-    elif hasattr(value, "toarray"):  # It is a sparse matrix.
-        value = value.toarray()
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ModelError(f"the rows of {value!r} differ in length.") from None
-    if array.dtype.kind in "biuf":  # These are Booleans, integers and floats.
-        return array.astype(float, copy=False)
-    return _objects(array)
+    return value._entries if isinstance(value, Vector) else numbers_or_objects(value)
 
 
 def entries(value: Any) -> NDArray[np.object_]:
     """Return a scalar, sequence, array, vector or sympy column as an array of expressions."""
-    array = _objects(as_array(value))
+    array = objects(as_array(value))
     is_row_or_column = array.ndim == 2 and 1 in array.shape
     return array.ravel() if is_row_or_column else array
 
 
 def apply_ufunc(name: str, *operands: Any) -> sympy.Expr | Vector:
     """Apply the NumPy function called `name` to symbolic operands."""
-    arrays = [as_array(operand) for operand in operands]
-    if name == "matmul":
-        return _wrap(matmul(*arrays))
-    if name == "square":
-        return apply_ufunc("power", operands[0], 2)
-    function = _OPERATORS.get(name, FUNCTIONS.get(name))
-    if function is None:
-        raise ModelError(f"np.{name} does not take symbols. Use sympy's function on each entry.")
-    shapes = [array.shape for array in arrays]
-    ranks = {len(shape) for shape in shapes}
-    has_column = any(shape[1:] == (1,) for shape in shapes)
-    if ranks == {1, 2} and has_column:
-        # NumPy would broadcast a column against a vector into a matrix, which nobody means.
-        arrays = [array.ravel() for array in arrays]
-    try:
-        np.broadcast_shapes(*(array.shape for array in arrays))
-    except ValueError:
-        raise ModelError(
-            f"cannot {name} {operands[0]} and {operands[1]}: their shapes are "
-            f"{shapes[0]} and {shapes[1]}."
-        ) from None
-    symbolic = [array if array.dtype == object else _objects(array) for array in arrays]
-    elementwise = np.frompyfunc(function, len(arrays), 1)
-    return _wrap(elementwise(*symbolic))
+    return _wrap(apply_to_arrays(name, [as_array(operand) for operand in operands], operands))
 
 
-def _objects(array: NDArray[Any]) -> NDArray[np.object_]:
-    """Return a copy of an array in which every entry is a sympy object."""
-    result = np.empty(array.shape, dtype=object)
-    for index, entry in np.ndenumerate(array):
-        result[index] = _expression(entry)
-    return result
+def numpy_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    """Answer NumPy's call of ``__array_ufunc__``."""
+    if method == "__call__" and not options:
+        return apply_ufunc(ufunc.__name__, *inputs)
+    arrays = [as_array(operand) for operand in inputs]
+    in_place = "out" in options
+    result = call_ufunc_method(ufunc.__name__, method, arrays, options)
+    return result if in_place else _wrap(result)
 
 
-def _expression(entry: Any) -> sympy.Basic:
-    """Return one entry as a sympy object. Text is refused, since sympy would run it as code."""
-    if isinstance(entry, sympy.Basic):
-        return entry
-    if isinstance(entry, int | float | np.integer | np.floating):
-        return number(float(entry))
-    if isinstance(entry, str):
-        raise ModelError(f"'{entry}' is text. Write the expression with the model's symbols.")
-    try:
-        return sympy.sympify(entry, strict=True)
-    except sympy.SympifyError:
-        raise ModelError(f"{entry!r} is neither a number nor a sympy expression.") from None
+def _unwrapped(value: Any) -> Any:
+    """Return an argument with an array in place of each vector, also inside lists and tuples."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_unwrapped, value))
+    return value._entries.copy() if isinstance(value, Vector) else value
 
 
 def _wrap(value: Any) -> sympy.Expr | Vector:
-    """Return an array as a `Vector`, and a scalar as the expression itself."""
-    if not isinstance(value, np.ndarray):
+    """Return an array of objects as a `Vector`, and a scalar as the expression itself."""
+    if not isinstance(value, np.ndarray) or value.dtype != object:
         return value
     if value.ndim == 0:
         return value.item()

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.compiler.functions import stage_function
+from wdrc_dsl.compiler.functions import checked_stage_function
 from wdrc_dsl.errors import DataError, SolveError
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem, describe
@@ -73,7 +73,7 @@ class ExpressionPolicy:
     expressions: tuple[sympy.Expr, ...]
 
     def controls(self, points: Floats, stage: int) -> Floats:
-        return stage_function(self.problem, self.expressions, stage)(points)
+        return checked_stage_function(self.problem, self.expressions, stage)(points)
 
 
 class Strategy(ABC):
@@ -124,7 +124,9 @@ class Strategy(ABC):
     def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
         """Return the next states and stage term as a function of (points, controls, noise)."""
         problem = self.problem
-        return stage_function(problem, [*problem.dynamics, problem.stage_term], self.time(stage))
+        return checked_stage_function(
+            problem, [*problem.dynamics, problem.stage_term], self.time(stage)
+        )
 
     def closed_form(self, stage: int) -> ClosedForm | None:
         """Return a stage's matrices, if its value is quadratic."""

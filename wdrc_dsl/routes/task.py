@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from wdrc_dsl.compiler.indices import require_entries_in_time
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Policy, Strategy, Value, ValueAtStage
@@ -35,8 +36,10 @@ def make_task(
     )
     if value is not None:
         time = _time_before(problem, value)
+        require_entries_in_time(problem, range(time, time + 1), value)
         return Task(problem, options, range(time, time + 1), value, policy, single_step=True)
     times = None if problem.horizon is None else range(problem.horizon)
+    require_entries_in_time(problem, times, problem.terminal)
     return Task(problem, options, times, problem.terminal, policy)
 
 

@@ -13,7 +13,7 @@ import sympy
 
 from wdrc_dsl.arrays import Floats, product
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.functions import stage_function
+from wdrc_dsl.compiler.functions import checked_stage_function
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.problem import Problem, flatten, regime_transition
 
@@ -58,7 +58,7 @@ class ExpressionCost(CostToGo):
         return self.problem.sign * self.expression
 
     def at(self, points: Floats) -> Floats:
-        return stage_function(self.problem, [self.expression], self.time)(points)[:, 0]
+        return checked_stage_function(self.problem, [self.expression], self.time)(points)[:, 0]
 
     @property
     def clips(self) -> bool:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.compiler.functions import stage_function
+from wdrc_dsl.compiler.feasibility import residuals
+from wdrc_dsl.compiler.functions import stage_function, stage_lowering
+from wdrc_dsl.compiler.indices import bad_index_error
 from wdrc_dsl.errors import ModelError, SolveError, WdrcError
 from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.grid.native.kernels import workspace as ws
@@ -23,6 +25,8 @@ def fault_error(
         symbol = problem.u[program.order[fault.index]]
         return unbounded(next(c for c in problem.controls if symbol in c.symbols), "bounds")
 
+    lower = stage_lowering(problem, time)
+    inputs = dict(enumerate(point))
     known = []
     if len(point) > 0:
         known.append(describe(problem.coordinates, point))
@@ -32,11 +36,22 @@ def fault_error(
         chosen = [problem.u[j] for j in program.order[: fault.index]]
         if chosen:
             known.append(describe(chosen, fault.controls[: fault.index]))
-        return SolveError(f"a bound or constraint is NaN at {', '.join(known)}.")
+        where = ", ".join(known)
+        inputs |= {lower(u): value for u, value in zip(chosen, fault.controls, strict=False)}
+        limits = [node for node, _ in residuals(problem, lower, program.candidates.support)]
+        error = bad_index_error(lower.graph, limits, inputs, where)
+        return error or SolveError(f"a bound or constraint is NaN at {where}.")
 
     controls = fault.controls[np.argsort(program.order).astype(int)]
     known.append(describe(problem.u + problem.w, [*controls, *fault.disturbance]))
     where = ", ".join(known)
+    outputs = [lower(part) for part in (*problem.dynamics, problem.stage_term)]
+    if isinstance(cost_to_go, ExpressionCost):
+        outputs.append(cost_to_go.discounted_node(lower))
+    inputs = dict(enumerate([*point, *controls, *fault.disturbance]))
+    error = bad_index_error(lower.graph, outputs, inputs, where)
+    if error is not None:
+        return error
     evaluate = stage_function(problem, [*problem.dynamics, problem.stage_term], time)
     *next_state, stage_term = evaluate(point, controls, fault.disturbance)
     if fault.kind == ws.FRACTIONAL_STATE:

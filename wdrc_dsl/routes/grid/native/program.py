@@ -11,8 +11,9 @@ import sympy
 
 from wdrc_dsl.arrays import Ints
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.functions import stage_lowering
+from wdrc_dsl.compiler.functions import stage_lowering, timed_lowering
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.native.kernels.inputs import StageTape
 from wdrc_dsl.routes.grid.native.kernels.instructions import OPERATION
 from wdrc_dsl.routes.grid.native.named_points import control_roots, root_samples
@@ -21,6 +22,8 @@ from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
 
 _CACHED_TAPES = 16
+#: In these operations, one operand changes the slope in another.
+_CHANGING_SLOPES = (op.MUL, op.DIV, op.POW, op.SELECT)
 
 
 @dataclass
@@ -34,13 +37,38 @@ def _cache_entry(key: Hashable) -> _CacheEntry:
     return _CacheEntry()
 
 
+def has_one_tape(problem: Problem) -> bool:
+    """Return whether one tape can serve all stages that are followed by a table of values.
+
+    That tape takes the time as an input. But a constraint is turned into bounds best if the slopes
+    in it are constants, so where the time changes a slope, each stage has a tape of its own.
+    """
+    if not problem.varies_in_time:
+        return True
+    lower = timed_lowering(problem)
+    graph, time = lower.graph, lower(problem.time)
+    chosen = sum(1 << lower(symbol) for symbol in problem.u + problem.w)  # This is a bit mask.
+    limits = [end for pair in problem.bounds for end in pair]
+    limits += [constraint.residual for constraint in problem.constraints]
+    for node in graph.needed(map(lower, limits)):
+        code, operands, _ = graph.nodes[node]
+        if graph.uses[node] & chosen and code in _CHANGING_SLOPES:
+            others = [operand for operand in operands if not graph.uses[operand] & chosen]
+            if any(graph.depends_on(operand, time) for operand in others):
+                return False
+    return True
+
+
 def stage_tape(
-    program: StageProgram, cost_to_go: CostToGo, time: int, callbacks: Callbacks
+    program: StageProgram, cost_to_go: CostToGo, time: int | None, callbacks: Callbacks
 ) -> StageTape:
-    """Return the tape of one stage. Models that differ in samples or radius alone share it."""
-    if isinstance(cost_to_go, ExpressionCost):
+    """Return the tape of the stage at a time, or with None the tape that serves all times.
+
+    Models that differ in samples or radius alone share the latter.
+    """
+    if time is not None:
         return _write(program, cost_to_go, time, callbacks)
-    problem, constants = program.problem, program.problem.constants(time)
+    problem, constants = program.problem, program.problem.parameter_values
     numbers = tuple(constants.get(symbol) for symbol in problem.stage_symbols)
     ranges = program.candidates.support.tobytes(), program.control_ranges.tobytes()
     samples = root_samples(program).tobytes()
@@ -62,10 +90,14 @@ def _has_callbacks(tape: StageTape) -> bool:
 
 
 def _write(
-    program: StageProgram, cost_to_go: CostToGo, time: int, callbacks: Callbacks
+    program: StageProgram, cost_to_go: CostToGo, time: int | None, callbacks: Callbacks
 ) -> StageTape:
     problem = program.problem
-    lower = stage_lowering(problem, time)
+    states = problem.coordinates
+    if time is None and problem.varies_in_time:
+        lower, states = timed_lowering(problem), (*states, problem.time)
+    else:
+        lower = stage_lowering(problem, time or 0)
     graph = lower.graph
     controls = [lower(problem.u[j]) for j in program.order]
     levels = list(program.levels(lower))
@@ -86,8 +118,7 @@ def _write(
         outputs += [level.lower, level.upper, level.violation]
     roots = control_roots(program, lower, levels, outputs)
     outputs += roots.nodes
-    states = range(len(problem.coordinates))
-    tape = write_tape(graph, outputs, states, controls, disturbances, callbacks)
+    tape = write_tape(graph, outputs, list(map(lower, states)), controls, disturbances, callbacks)
 
     def scalar_indices(nodes: Iterable[int]) -> Ints:
         return np.array([~tape.operands[node] for node in nodes], dtype=np.int64)

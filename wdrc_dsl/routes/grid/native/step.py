@@ -19,7 +19,7 @@ from wdrc_dsl.routes.grid.native.diagnosis import fault_error
 from wdrc_dsl.routes.grid.native.kernels import inputs
 from wdrc_dsl.routes.grid.native.kernels.sweep import solve_states
 from wdrc_dsl.routes.grid.native.kernels.workspace import NO_FAULT, NONE, Fault, Job, Workspace
-from wdrc_dsl.routes.grid.native.program import stage_tape
+from wdrc_dsl.routes.grid.native.program import has_one_tape, stage_tape
 from wdrc_dsl.routes.grid.native.runtime import entry_point, link
 from wdrc_dsl.routes.grid.native.tape import Callbacks
 from wdrc_dsl.routes.grid.native.watch import Watcher
@@ -42,7 +42,7 @@ _SMALLEST_SCALE = 1e-200  # This stands for the size of a table of zeros.
 class _Stage(NamedTuple):
     """The inputs that last from sweep to sweep, and the key that tells when they change."""
 
-    key: tuple[int, object]
+    key: tuple[int | None, object]
     tape: inputs.StageTape
     axes: inputs.Axes
 
@@ -60,6 +60,7 @@ class NativeStep(BellmanStep):
         self._metric = layout.metric(program, self._callbacks)
         self._full_scan = layout.scan(program, rough=False)
         self._rough_scan = layout.scan(program, rough=True)
+        self._has_one_tape = has_one_tape(program.problem)
         self._stage: _Stage | None = None
         self._workspaces: dict[int, Workspace] = {}  # Each thread has one.
         self._watchers = defaultdict[int, Watcher](
@@ -89,6 +90,8 @@ class NativeStep(BellmanStep):
         table = layout.value_table(self.program.problem.discount, cost_to_go)
         warm_step = _warm_step(cost_to_go, effort.accuracy)
         job = self._job(points, cost_to_go, start, optimise)
+        if stage.tape.first_control > points.shape[1]:  # The tape reads the time after the state.
+            job = replace(job, points=np.insert(job.points, points.shape[1], time, axis=1))
 
         def prepare(thread: int) -> Callable[[int, int], tuple[int, int, int]]:
             if thread not in self._workspaces:
@@ -122,11 +125,12 @@ class NativeStep(BellmanStep):
 
     def _current_stage(self, cost_to_go: CostToGo, time: int) -> _Stage:
         """Return the tape and the axes, which are written again only if they change."""
-        key: tuple[int, object] = time, cost_to_go
+        key: tuple[int | None, object] = time, cost_to_go
         if isinstance(cost_to_go, TabulatedCost):
-            key = time if self.program.problem.varies_in_time else 0, cost_to_go.mesh
+            key = None if self._has_one_tape else time, cost_to_go.mesh
         if self._stage is None or self._stage.key != key:
-            tape = stage_tape(self.program, cost_to_go, time, self._callbacks)
+            fixed_time, _ = key
+            tape = stage_tape(self.program, cost_to_go, fixed_time, self._callbacks)
             self._stage = _Stage(key, tape, layout.axes(cost_to_go))
             self._workspaces = {}
         return self._stage

@@ -97,7 +97,7 @@ class Tape:
     segments: Ints  # Segment j of `scalar_code` runs once j controls are chosen.
     point_code: Ints  # This depends on the disturbance alone.
     outcome_code: Ints  # This depends on the disturbance, and on the state or a control.
-    scalars: Floats  # The constants are in their places, and the other entries are zero.
+    scalars: Floats  # The constants and tables are in their places, and the rest is zero.
     scalar_inputs: int  # The number of states and controls.
     point_rows: int  # How many rows hold the disturbance and the results of `point_code`.
     rows: int
@@ -142,11 +142,19 @@ def write_tape(
         else:
             point_nodes.append(node)
     row_nodes = [*disturbances, *point_nodes, *outcome_nodes]
-    locations = {node: ~index for index, node in enumerate(scalar_nodes)}
+    # The tables lie between the inputs and the other scalars.
+    input_count = len(states) + len(controls)
+    look_ups, tables = _lay_out_tables(graph, [*scalar_nodes, *row_nodes], input_count)
+    locations = {node: ~index for index, node in enumerate(scalar_nodes[:input_count])}
+    for index, node in enumerate(scalar_nodes[input_count:], start=input_count + len(tables)):
+        locations[node] = ~index
     locations |= {node: index for index, node in enumerate(row_nodes)}
 
     def instruction(node: int) -> list[int]:
         code, sources, function = graph.nodes[node]
+        address = 0
+        if code == op.LOOKUP:
+            address, sources = look_ups[node]
         operands = [locations[source] for source in sources]
         if code in _ROW_FIRST:
             operands.sort(reverse=True)
@@ -155,25 +163,52 @@ def write_tape(
         for place, column in enumerate((FIRST, SECOND, THIRD)):
             line[column] = operands[place % len(operands)]
         if code == op.CALL:
-            line[ADDRESS] = callbacks.address(lru_cache(_REMEMBERED_CALLS)(function), len(operands))
+            address = callbacks.address(lru_cache(_REMEMBERED_CALLS)(function), len(operands))
+        line[ADDRESS] = address
         return line
 
     def instructions(nodes: Sequence[int]) -> Ints:
         lines = [instruction(node) for node in nodes]
         return np.array(lines, dtype=np.int64).reshape(-1, INSTRUCTION_LENGTH)
 
-    scalars = np.zeros(len(scalar_nodes))
-    for index, node in enumerate(scalar_nodes):
-        if graph.value(node):
-            scalars[index] = graph.value(node)
+    constants = [graph.value(node) or 0.0 for node in scalar_nodes[input_count:]]
+    scalars = np.concatenate([np.zeros(input_count), tables, constants])
     return Tape(
         scalar_code=instructions([node for segment in segments for node in segment]),
         segments=np.cumsum([0, *map(len, segments)]),
         point_code=instructions(point_nodes),
         outcome_code=instructions(outcome_nodes),
         scalars=scalars,
-        scalar_inputs=len(states) + len(controls),
+        scalar_inputs=input_count,
         point_rows=len(disturbances) + len(point_nodes),
         rows=len(row_nodes),
         operands=locations,
     )
+
+
+def _lay_out_tables(
+    graph: Graph, nodes: Sequence[int], start: int
+) -> tuple[dict[int, tuple[int, tuple[int, ...]]], Floats]:
+    """Return each look-up's address and indices, and the tables end to end from the scalar `start`.
+
+    Where one index of a matrix is a constant, only that row or column is stored.
+    """
+    look_ups, addresses = {}, {}
+    stored = [np.zeros(0)]
+    for node in nodes:
+        code, indices, table = graph.nodes[node]
+        if code != op.LOOKUP:
+            continue
+        values, part = table.values, None
+        for axis, index in enumerate(indices):
+            fixed = graph.value(index)
+            if values.ndim == 2 and fixed is not None and table.has_entry(fixed, axis):
+                part = axis, round(fixed)
+                values, indices = values.take(round(fixed), axis), (indices[1 - axis],)
+        if (table, part) not in addresses:
+            addresses[table, part] = start
+            shape = values.reshape(len(values), -1).shape
+            stored.append(np.concatenate([shape, values.ravel()]))
+            start += len(stored[-1])
+        look_ups[node] = addresses[table, part], indices
+    return look_ups, np.concatenate(stored)

@@ -15,9 +15,12 @@ from itertools import pairwise
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations as op
 
-#: The columns of an instruction. `ADDRESS` is that of the callback, for the operation `CALL`.
+#: The columns of an instruction. For the operation `CALL`, `ADDRESS` is that of the callback. For
+#: `LOOKUP`, it is the scalar at which the table starts.
 OPERATION, TARGET, FIRST, SECOND, THIRD, OPERAND_COUNT, ADDRESS = range(7)
 INSTRUCTION_LENGTH = ADDRESS + 1
+#: The parts of a table, from its start. Its entries are in row order, and a vector is one column.
+TABLE_ROWS, TABLE_COLUMNS, TABLE_ENTRIES = range(3)
 
 #: The C type of a callback: ``double f(double, double, double)``.
 CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_double)

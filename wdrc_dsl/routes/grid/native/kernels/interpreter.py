@@ -1,7 +1,8 @@
 """Run a tape's instructions, on scalars or on a run of columns.
 
 `instructions` describes their format, and `compiler.operations` says what each operation means. A
-new operation needs one branch in `operate`. The other loops only speed up the common operations.
+new operation needs one branch in `operate`. The other loops only speed up the common operations,
+and carry out `LOOKUP`, which reads its table from the scalars.
 """
 
 from __future__ import annotations
@@ -16,8 +17,12 @@ from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D, Ints2D
 from wdrc_dsl.routes.grid.native.kernels.instructions import (
     ADDRESS,
     FIRST,
+    OPERAND_COUNT,
     OPERATION,
     SECOND,
+    TABLE_COLUMNS,
+    TABLE_ENTRIES,
+    TABLE_ROWS,
     TARGET,
     THIRD,
 )
@@ -106,6 +111,17 @@ def operate(operation: int, a: float, b: float, c: float, address: int) -> float
 
 
 @kernel
+def look_up(scalars: Floats1D, start: int, row: float, column: float) -> float:
+    """Return an entry of the table at `start`, or NaN. This is the twin of `TableValues`."""
+    rows, columns = scalars[start + TABLE_ROWS], scalars[start + TABLE_COLUMNS]
+    i, j = np.rint(row), np.rint(column)
+    is_whole = abs(row - i) <= op.INDEX_TOLERANCE and abs(column - j) <= op.INDEX_TOLERANCE
+    if not (is_whole and 0 <= i < rows and 0 <= j < columns):
+        return np.nan
+    return scalars[start + TABLE_ENTRIES + int(i * columns + j)]
+
+
+@kernel
 def run_scalars(code: Ints2D, start: int, stop: int, scalars: Floats1D) -> None:
     """Run the instructions from `start` to `stop`, whose operands are all scalars."""
     for line in range(start, stop):
@@ -119,6 +135,9 @@ def run_scalars(code: Ints2D, start: int, stop: int, scalars: Floats1D) -> None:
             value = b if a != 0 else scalars[~code[line, THIRD]]
         elif operation == op.LESS and not math.isnan(a - b):
             value = 1.0 if a < b else 0.0
+        elif operation == op.LOOKUP:
+            column = b if code[line, OPERAND_COUNT] == 2 else 0.0
+            value = look_up(scalars, code[line, ADDRESS], a, column)
         else:
             value = operate(operation, a, b, scalars[~code[line, THIRD]], code[line, ADDRESS])
         scalars[~code[line, TARGET]] = value
@@ -142,6 +161,12 @@ def run_columns(work: Workspace, code: Ints2D, start: int, stop: int) -> None:
     for line in range(len(code)):
         operation, second = code[line, OPERATION], code[line, SECOND]
         out = rows[code[line, TARGET]]
+        if operation == op.LOOKUP:
+            for j in range(start, stop):
+                x = read(work, code[line, FIRST], j)
+                y = read(work, second, j) if code[line, OPERAND_COUNT] == 2 else 0.0
+                out[j] = look_up(work.scalars, code[line, ADDRESS], x, y)
+            continue
         is_arithmetic = (operation == op.ADD) | (operation == op.MUL)
         if not (is_arithmetic | (operation == op.MAX) | (operation == op.MIN)):
             for j in range(start, stop):
