@@ -25,9 +25,8 @@ from wdrc_dsl.compiler.equations import EquationSolver
 from wdrc_dsl.compiler.feasibility import Level
 from wdrc_dsl.compiler.graph import Graph
 
-#: An expression without these has no switch.
-JUMPING_FUNCTIONS = (
-    sympy.Piecewise, sympy.Heaviside, sympy.KroneckerDelta, sympy.sign, sympy.floor, sympy.ceiling,
+_JUMPING_FUNCTIONS = (
+    sympy.Rel, sympy.Heaviside, sympy.KroneckerDelta, sympy.sign, sympy.floor, sympy.ceiling,
     sympy.Mod, sympy.frac,
 )  # fmt: skip
 
@@ -48,6 +47,7 @@ class Root(NamedTuple):
     node: int  # Its formula if `rank` is None, and otherwise the switch itself.
     magnitude: int  # The size of the terms of the formula, to which its rounding is proportional.
     rank: int | None = None  # Which root of the switch it is, counted from below.
+    one_of_many: bool = False  # Whether it is the formula of a floor's step, or for one sample.
 
 
 def nested_roots(
@@ -63,7 +63,7 @@ def nested_roots(
     A switch that uses the `disturbances` is solved at each row of ``atoms()``. Such roots and the
     steps of floors can be many, so they come last.
     """
-    jumps = jumping_nodes(graph, outputs, controls)
+    jumps = _jumping_nodes(graph, outputs, controls)
     if not jumps:
         return [[] for _ in controls]
 
@@ -88,7 +88,10 @@ def nested_roots(
         many = _ending_with(graph, sampled, control, later)
         for node in _ending_with(graph, stairs, control, later):
             many += _steps(graph, node, control, level)
-        found.insert(0, list(dict.fromkeys(few + _roots(graph, many, control))))
+        more = [root for root in _roots(graph, many, control) if root not in few]
+        numerical = [root for root in more if root.rank is not None]
+        crowd = [root._replace(one_of_many=True) for root in more if root.rank is None]
+        found.insert(0, few + numerical + crowd)
         formulas = [root.node for root in few if root.rank is None][:_MOST_MEETING]
         pairs = itertools.chain(
             itertools.product(formulas, (level.lower, level.upper)),
@@ -98,7 +101,22 @@ def nested_roots(
     return found
 
 
-def jumping_nodes(graph: Graph, outputs: Sequence[int], controls: Sequence[int]) -> list[int]:
+def switching_symbols(expression: sympy.Basic) -> set[sympy.Symbol]:
+    """Return the symbols in the conditions, signs and floors of an expression."""
+    symbols, seen, pending = set(), set(), [(expression, False)]
+    while pending:  # Each distinct subexpression is visited once, however often it is shared.
+        part, is_inside = pending.pop()
+        if (id(part), is_inside) in seen:
+            continue
+        seen.add((id(part), is_inside))
+        if is_inside and part.is_Symbol:
+            symbols.add(part)
+        is_inside = is_inside or isinstance(part, _JUMPING_FUNCTIONS)
+        pending += [(argument, is_inside) for argument in part.args]
+    return symbols
+
+
+def _jumping_nodes(graph: Graph, outputs: Sequence[int], controls: Sequence[int]) -> list[int]:
     """Return the operations behind the outputs that can jump as the controls move."""
     return [
         node

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.memory import explaining_memory_errors
 from wdrc_dsl.routes.answer import Policy, Value
 from wdrc_dsl.routes.check import shortfall
 from wdrc_dsl.routes.options import Options
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel
 
 
+@explaining_memory_errors("Reduce the grid, the horizon or the number of samples.")
 def run(
     problem: Problem, options: Options, policy: Policy | None = None, value: Value | None = None
 ) -> Result:

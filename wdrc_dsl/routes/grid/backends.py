@@ -31,8 +31,12 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
         backend, reason = options.backend, f"The {options.backend} back end was asked for."
     elif options.solver:
         backend, reason = "pyomo", f"The solver {options.solver} was asked for."
-    elif not searching or not_pyomo or (has_integers and not not_native):
-        backend, reason = "native", "Only the native back end covers all of this model."
+    elif not searching:
+        backend, reason = "native", "The policy is given, so no solver is needed for the controls."
+    elif not_pyomo:
+        backend, reason = "native", f"The native back end is needed, as {not_pyomo}."
+    elif has_integers and not not_native:
+        backend, reason = "native", "The integer controls are enumerated."
     else:
         backend, reason = _preferred_backend(problem, options)
     if backend == "native" and not_native:

@@ -24,7 +24,7 @@ from wdrc_dsl.compiler.feasibility import Level, checked_on_points, nested_inter
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.memory import require_memory
+from wdrc_dsl.memory import require_memory, short_count
 from wdrc_dsl.routes.stage.candidates import Candidates, build_candidates
 from wdrc_dsl.routes.stage.requests import Requests
 
@@ -88,8 +88,8 @@ class StageProgram:
         total = math.prod(counts)
         require_memory(
             _BYTES_PER_SCANNED_CONTROL * total,
-            f"{total:,} scanned controls",
-            "Reduce the controls' grid.",
+            f"{short_count(total)} scanned controls",
+            self._scan_advice(),
         )
         scans: list[Floats] = []
         for symbol, count in zip(controls, counts, strict=True):
@@ -99,6 +99,13 @@ class StageProgram:
             else:
                 scans.append((nodes - nodes[0]) / (nodes[-1] - nodes[0]))
         return scans
+
+    def _scan_advice(self) -> str:
+        """Return how to make the scan smaller, which depends on who chose its size."""
+        asked = [c.name for c in self.problem.controls if self.requests[c.symbols[0]].count]
+        if asked:
+            return f"Give {', '.join(map(repr, asked))} fewer nodes in `grid`, or none."
+        return "So many continuous controls cannot be scanned. Use fewer of them."
 
     @property
     def inner_maximum(self) -> str:

@@ -6,18 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.feasibility import Level
+from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.lowering import Lowering
-from wdrc_dsl.compiler.roots import JUMPING_FUNCTIONS, Root, nested_roots
-from wdrc_dsl.routes.grid.native.kernels.inputs import BY_FORMULA, NamedPoints
+from wdrc_dsl.compiler.roots import Root, nested_roots, switching_symbols
+from wdrc_dsl.routes.grid.native.kernels.inputs import BY_FORMULA, ONE_OF_MANY, NamedPoints
 from wdrc_dsl.routes.grid.native.tape import Tape
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
 
-#: A condition on the disturbance names points for at most this many samples, the heaviest.
-_MOST_SAMPLES = 256
+#: A condition on the disturbance names a point for each sample with at least this probability.
+_LEAST_WEIGHT = 1 / 501
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,10 @@ class ControlRoots:
         for level, roots in enumerate(self.levels):
             for j, root in enumerate(roots):
                 scalars[level, j] = ~tape.operands[root.node]
-                ranks[level, j] = BY_FORMULA if root.rank is None else root.rank
+                if root.rank is None:
+                    ranks[level, j] = ONE_OF_MANY if root.one_of_many else BY_FORMULA
+                else:
+                    ranks[level, j] = root.rank
                 magnitudes[level, j] = ~tape.operands[root.magnitude]
         return NamedPoints(counts=counts, scalars=scalars, ranks=ranks, magnitudes=magnitudes)
 
@@ -58,16 +62,26 @@ def control_roots(
     return ControlRoots([[] for _ in range(integers)] + roots)
 
 
+def names_points(program: StageProgram, cost_to_go: CostToGo, time: int) -> bool:
+    """Return whether a stage names any point for a continuous control."""
+    lower = stage_lowering(program.problem, time)
+    levels = program.levels(lower)
+    outputs = [lower(part) for part in program.problem.stage_parts]
+    if isinstance(cost_to_go, ExpressionCost):
+        outputs.append(cost_to_go.discounted_node(lower))
+    return any(control_roots(program, lower, levels, outputs).levels)
+
+
 def root_samples(program: StageProgram) -> Floats:
     """Return the samples on which the roots of the stage term and the dynamics may depend."""
     problem = program.problem
-    if any(sympy.sympify(part).has(*JUMPING_FUNCTIONS) for part in problem.stage_parts):
+    if any(not switching_symbols(part).isdisjoint(problem.w) for part in problem.stage_parts):
         return _atoms(program)
     return np.zeros(0)
 
 
 def _atoms(program: StageProgram) -> Floats:
-    """Return the distinct disturbances that keep their mass in a worst case, heaviest first.
+    """Return the distinct disturbances that keep their mass in a worst case, and have enough.
 
     An adversary who moves mass has none: it crosses a nearby jump at almost no cost.
     """
@@ -76,4 +90,4 @@ def _atoms(program: StageProgram) -> Floats:
         return noise.samples[:0]
     atoms, inverse = np.unique(noise.samples, axis=0, return_inverse=True)
     weights = np.bincount(inverse.ravel(), noise.weights)
-    return atoms[np.argsort(-weights, kind="stable")[:_MOST_SAMPLES]]
+    return atoms[weights >= _LEAST_WEIGHT]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import sys
@@ -18,6 +19,7 @@ from numba.core import event
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.compiler import operations
+from wdrc_dsl.routes.grid.native.disk_cache import CheckedCache
 from wdrc_dsl.routes.grid.native.kernels import groups, interpreter, jit
 from wdrc_dsl.routes.grid.native.kernels.workspace import Workspace
 
@@ -92,12 +94,13 @@ def _compile(function: Callable[..., Any], from_python: bool) -> Any:
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     copy.__qualname__ = f"{function.__name__}_{role}_{checks}_{_source_digest()}"
     options = jit.OPTIONS | {"nogil": True} if from_python else jit.INNER_OPTIONS
-    signatures = [jit.signature_of(function)]
+    dispatcher = numba.jit(**options)(copy)
+    with contextlib.suppress(RuntimeError, OSError):  # With no writable folder there is no cache.
+        dispatcher._cache = CheckedCache(copy)
     with event.install_listener("numba:run_pass", _NOTICE):
-        try:
-            return numba.jit(signatures, cache=True, **options)(copy)
-        except (RuntimeError, OSError):  # No folder is writable, so every process compiles.
-            return numba.jit(signatures, **options)(copy)
+        dispatcher.compile(jit.signature_of(function))
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 @cache

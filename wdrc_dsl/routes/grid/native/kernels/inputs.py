@@ -24,8 +24,9 @@ NOMINAL, BALL, PENALTY, KL, TOTAL_VARIATION, CVAR, CUSTOM = range(7)
 EUCLIDEAN, MANHATTAN, CHEBYSHEV, SYMBOLIC = range(4)
 #: The entry of `Axes.first_node` for an axis whose nodes are evenly spaced.
 EVENLY_SPACED = -1
-#: The entry of `NamedPoints.ranks` for a point that the tape computes by a formula.
-BY_FORMULA = -1
+#: The entries of `NamedPoints.ranks` for a point that the tape computes by a formula. The second
+#: marks the steps of floors and the points for single samples, which come last at their level.
+BY_FORMULA, ONE_OF_MANY = -1, -2
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,7 +35,7 @@ class NamedPoints:
 
     counts: Ints1D  # The number of points at each level.
     scalars: Ints2D  # The scalar of the point, or else of a function whose root it is.
-    ranks: Ints2D  # `BY_FORMULA`, or which root of that function it is, counted from below.
+    ranks: Ints2D  # Which root of that function it is, from 0, or negative for a formula.
     magnitudes: Ints2D  # The scalar of the size of the formula's terms, which sets its rounding.
 
 

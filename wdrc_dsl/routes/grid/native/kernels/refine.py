@@ -78,6 +78,8 @@ def refine(work: Workspace, step: float) -> None:
             closest = _CLOSEST_INNERMOST if level == count - 1 else _CLOSEST_OUTER
             converged = feed_line(lines, level, value, tolerance, closest)
             fixed = work.scalars[tape.lower_bound[level]] >= work.scalars[tape.upper_bound[level]]
+            if work.pieces.active:
+                fixed = work.pieces.low[level] >= work.pieces.high[level]
             if not (converged or fixed):
                 break
             if level == outermost:

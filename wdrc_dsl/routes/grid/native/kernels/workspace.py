@@ -130,7 +130,7 @@ class Pieces:
     low: Floats1D  # The ends of the chosen piece, given the earlier controls.
     high: Floats1D
     scan: Scan  # The scan of the chosen pieces.
-    located: int = 0  # The points and ends are up to date at the levels before this one.
+    located: int = 0  # The points are up to date at the levels before this one.
     active: bool = False  # Whether shares refer to the pieces, and not to the whole intervals.
     value_before: float = 0.0  # The best value before these pieces were searched.
 
