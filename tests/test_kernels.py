@@ -298,6 +298,7 @@ def workspace(points, samples=(0,), kind=inputs.NOMINAL, size=0.0, p=1.0, table=
         upper_bound=zero_scalar,
         violation=zero_scalar,
         memo_keys=np.zeros(0, np.int64),
+        named_points=inputs.NamedPoints(np.zeros(0, np.int64), *np.zeros((3, 0, 0), np.int64)),
     )
     lists, list_costs = np.zeros((0, 0), np.int64), np.zeros((0, 0))
     if costs is not None:

@@ -2,8 +2,7 @@
 
 J is evaluated on a scan, which is a grid over the controls' intervals, or over pieces of them. The
 best point is then refined, and so is each other local minimum of the scan whose basin could reach
-below it. For a convex J, a node's basin
-reaches at most
+below it. For a convex J, a node's basin reaches at most
 
     depth = sum over the controls of (the larger rise of J to the node's two neighbours)
 
