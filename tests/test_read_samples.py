@@ -1,7 +1,10 @@
 """Sample files as people save them give the clean values, or an error that names the cause."""
 
+import csv
 import datetime
+import doctest
 import io
+import re
 import subprocess
 import sys
 import zipfile
@@ -12,6 +15,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from wdrc_dsl.cli import main
 from wdrc_dsl.errors import DataError, WdrcWarning
 from wdrc_dsl.files.samples import read_for, read_samples
 
@@ -294,3 +298,181 @@ def test_text_needs_no_heavy_imports(save):
     )
     output = subprocess.check_output([sys.executable, "-c", code, save(CLEAN)], text=True)
     assert output.strip() == "set()"
+
+
+@pytest.mark.parametrize("rows", [["1", "2", "3"], ["7", "2", "40"], ["Fiat 128", "a;1", "b, c"]])
+@pytest.mark.parametrize(
+    "values", [[1120, 1160, 963], [12, 7, 30], [1.125, 963, 2.375], [1e5, -0.5, 1e-4]]
+)
+@pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parametrize(
+    ("corner", "separator", "mark"),
+    [(['""'], ",", "."), (['""'], ";", ","), ([], " ", ".")],
+    ids=["write.csv", "write.csv2", "write.table"],
+)
+def test_files_from_r(save, rows, values, width, corner, separator, mark):
+    names = ['"x"', '"2024"'][:width]
+    cells = [[f"{value:g}".replace(".", mark)] * width for value in values]
+    labelled = [[f'"{row}"', *numbers] for row, numbers in zip(rows, cells, strict=True)]
+    for lines in ([corner + names, *labelled], [names, *cells]):
+        path = save("".join(separator.join(line) + "\n" for line in lines))
+        assert read_samples(path).reshape(3, -1).tolist() == [[x] * width for x in values]
+        assert read_samples(path, "x").tolist() == values
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC, csv.QUOTE_ALL])
+@pytest.mark.parametrize(
+    "label",
+    ["2024-01-0{}", "Jan {}, 2024", "{} Jan 2024", "a;{};b", "x|{}", 'a "{}" b', "a\n# b\n\n{}"],
+)
+@pytest.mark.parametrize("order", [1, -1], ids=["label first", "label last"])
+def test_standard_csv(save, quoting, label, order):
+    rows = [["label", "demand"], *([label.format(i + 1), x] for i, x in enumerate([12, 7, 30]))]
+    csv.writer(stream := io.StringIO(), quoting=quoting).writerows(row[::order] for row in rows)
+    assert read_samples(save(stream.getvalue()), "demand").tolist() == [12, 7, 30]
+
+
+@pytest.mark.parametrize("index", [None, pd.date_range("2024-01-01", periods=3), ["a", "b", "c"]])
+@pytest.mark.parametrize("values", [[[12], [7], [30]], [[12, 5], [7, 1], [30, 2]], BOTH])
+def test_unnamed_columns_from_pandas(save, index, values):
+    samples = read_samples(save(pd.DataFrame(values, index).to_csv()))
+    assert samples.reshape(3, -1).tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "expected"),
+    [
+        ("0,1\n8.5,2.5\n9.5,3.5\n", "'0,1' .* as a sample", [[0, 1], [8.5, 2.5], [9.5, 3.5]]),
+        ("0\n12\n7\n", "'0' may be a header", [0, 12, 7]),
+        ("0,1,2\n12,7,30\n5,9,4\n", "as the header", [[12, 7, 30], [5, 9, 4]]),
+        (",5,10\nA,1.5,2\nB,3,4\n", "as the header", [[1.5, 2], [3, 4]]),
+        ("site,2023,2024\nA,1.5,2\n", "as a sample", [[2023, 2024], [1.5, 2]]),
+        ("0,4.7\n1,-4.5\n2,2.25\n", "left out column 0", WIND),
+        ("site,w\nA,1\nB,2\n\n" + CLEAN, "line 2: took this for details", BOTH),
+    ],
+)
+def test_doubtful_headers_and_indices_are_reported(save, text, message, expected):
+    with pytest.warns(WdrcWarning, match=message):
+        assert read_samples(save(text)).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        "\n" + CLEAN,
+        CLEAN,
+        "\nYearly means\nyear,wind,rain\n2012,1,2\n",
+        "\nYearly means\n2012,1,2\n",
+        ",,\nsite,height,x,y\n" + "A,1,2,3\n" * 9,
+    ],
+)
+def test_only_the_first_table_is_read(save, second):
+    with pytest.warns(WdrcWarning, match="line [56]: another table starts here"):
+        assert read_samples(save(CLEAN + second)).tolist() == BOTH
+
+
+def test_missing_values_are_counted_and_dropped(save):
+    path = save(CLEAN + "2012-01-04,.,NA\n2012-01-05,1,\n")
+    with pytest.raises(DataError, match=r'line 5: .*3 missing values, in 2 of 5 .*missing="drop"'):
+        read_samples(path)
+    with pytest.warns(WdrcWarning, match="line 5: left out 2 of 5 rows"):
+        assert read_samples(path, missing="drop").tolist() == BOTH
+    with pytest.warns(WdrcWarning, match="left out 1 of 5 rows"):
+        assert read_samples(path, "wind", missing="drop").tolist() == [*WIND, 1]
+    with pytest.warns(WdrcWarning, match="left out 1 of 4 rows"):
+        assert read_samples(save(CLEAN + "2012-01-04,1\n"), missing="drop").tolist() == BOTH
+    with pytest.warns(WdrcWarning, match="row 2: left out 1 of 3 rows"):
+        assert read_samples(save(npy([1, np.nan, 3])), missing="drop").tolist() == [1, 3]
+    assert read_samples(save(CLEAN), missing="drop").tolist() == BOTH
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a,b\n1.5,\n,2\n", "no row is complete"), ("w\n1\ninf\n", "infinite"), ("w\n1\n2x\n", "2x")],
+)
+def test_dropping_hides_no_other_mistake(save, text, message):
+    with pytest.raises(DataError, match=message):
+        read_samples(save(text), missing="drop")
+
+
+@pytest.mark.parametrize(
+    ("cell", "na_values"),
+    [("-999.00", [-999]), ("-999.0", "-999"), ("M", ["M", 99]), ("Inf", np.inf), ("Inf", ["Inf"])],
+)
+@pytest.mark.parametrize("form", ["w\n{}\n4.7\n-4.5\n2.25\n", "s;w\nA;{}\nB;4.7\nC;-4.5\nD;2.25\n"])
+def test_na_values(save, cell, na_values, form):
+    text = form.format(cell)
+    path = save(text.replace(".", ",") if ";" in text else text)
+    with pytest.raises(DataError, match=r"line 2: .*1 missing value"):
+        read_samples(path, na_values=na_values)
+    with pytest.warns(WdrcWarning, match="left out 1 of 4 rows"):
+        assert read_samples(path, missing="drop", na_values=na_values).tolist() == WIND
+
+
+def test_a_code_matches_in_single_precision(save):
+    path = save(npy(np.array([1, -99.99, 3], np.float32)))
+    with pytest.warns(WdrcWarning, match="left out 1 of 3 rows"):
+        assert read_samples(path, missing="drop", na_values=[-99.99]).tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("code", [-99.99, -999, -9999, 9999, 999.9, -32768, 1e20])
+def test_a_likely_code_is_reported(save, code):
+    with pytest.warns(WdrcWarning, match="looks like a code.*na_values"):
+        assert read_samples(save(f"w\n4.7\n{code}\n-4.5\n")).tolist() == [4.7, code, -4.5]
+
+
+@pytest.mark.parametrize("values", [[1120, 999, 1160], [-120, -99, 40], [9.99, 99.99, 19.99, 75]])
+def test_nines_among_their_like_are_data(save, values):
+    assert read_samples(save("w\n" + "\n".join(map(str, values)))).tolist() == values
+
+
+@pytest.mark.parametrize("option", [{"missing": "skip"}, {"na_values": {"w": 1}}])
+def test_bad_options(save, option):
+    with pytest.raises(DataError, match=f"`{next(iter(option))}` must be"):
+        read_samples(save(CLEAN), **option)
+
+
+@pytest.mark.parametrize("missing", ["error", "drop"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["w"], [1.5], [2.5], ["=A3+1"]],
+        [[1.5, 2], ["=A1", "=B1"], [3, 1]],
+        [[1.5, "=A1"], [7, "=A2"]],
+    ],
+)
+def test_formulas_without_values_are_refused(save, rows, missing):
+    with pytest.raises(DataError, match="formula has no value"):
+        read_samples(save(workbook(rows)), missing=missing)
+
+
+def test_formulas_with_values(save):
+    content = workbook([["a", "b"], [1.5, "=A2"], [4, "=A3"]])
+    assert read_samples(save(content), "a").tolist() == [1.5, 4]
+
+    def with_value(value):
+        with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(save(""), "w") as new:
+            for name in old.namelist():
+                new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % value, old.read(name)))
+            return new.filename
+
+    assert read_samples(with_value(7), "b").tolist() == [7, 7]
+    with pytest.warns(WdrcWarning, match="every formula has the value 0"):
+        read_samples(with_value(0))
+
+
+@pytest.mark.parametrize("codes", [["-999", "-1e30", "M"], ["-999,-1e30", "--na-values=M"]])
+def test_missing_values_on_the_command_line(save, capsys, codes):
+    path = save("inflow\n1120\n-999\n963\nM\n-1e30\n")
+    command = ["explain", str(MODELS / "reservoir.py"), "--samples", str(path), "--na-values"]
+    assert main([*command, *codes]) == 1
+    assert "--missing drop" in capsys.readouterr().err
+    assert main([*command, *codes, "--missing", "drop"]) == 0
+    assert "left out 3 of 5 rows" in capsys.readouterr().err
+    assert main([*command[:2], "--missing", "drop"]) == 1
+    assert "--samples" in capsys.readouterr().err
+
+
+def test_the_example_in_the_docstring():
+    (example,) = doctest.DocTestFinder().find(read_samples)
+    assert doctest.DocTestRunner().run(example) == (0, 3)

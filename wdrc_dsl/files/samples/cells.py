@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 from enum import Enum
 
+#: The cell that stands for a formula whose value the workbook does not store.
+UNSTORED = "=formula"
+
 
 class Kind(Enum):
     """The kinds of content that tell a table's parts apart."""
@@ -19,7 +22,9 @@ class Kind(Enum):
 class Stored(str):
     """A number that a worksheet stores as such, so that its decimal mark is not in doubt."""
 
-    __slots__ = ()
+
+class Code(str):
+    """Text that the user lists in `na_values`."""
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -32,6 +37,7 @@ _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ",' "),
     ",": str.maketrans("dD,", "ee.", ".' "),
 }
+# Typeset signs and spaces become plain ones, and currency signs are dropped.
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\uff0d\uff0b\uff0e\u2019\u00a0\u202f\u2009", "---+.'   ", "$€£¥₹₩"
 )
@@ -54,8 +60,10 @@ _DAMAGED = re.compile(
 )
 
 
-def to_number(cell: str, mark: str) -> float | None:
-    """Return the value of a cell whose decimal mark is `mark`, or None if it has none."""
+def to_number(cell: str, mark: str | None = None) -> float | None:
+    """Return a cell's value or None, with the given decimal mark or else with one that fits."""
+    if mark is None:
+        return to_number(cell, "," if to_number(cell, ".") is None else ".")
     if isinstance(cell, Stored):
         return float(cell)
     if not cell.isascii() or "$" in cell:
@@ -73,7 +81,12 @@ def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
-def is_damaged_number(cell: str) -> bool:
+def has_number(cells: list[str]) -> bool:
+    """Tell whether any of the cells is a number."""
+    return any(map(is_number, cells))
+
+
+def is_damaged(cell: str) -> bool:
     """Tell whether text is a number with something attached, such as `<0.1` or `4 kg`."""
     return len(cell) < 40 and _DAMAGED.fullmatch(cell) is not None
 
@@ -84,6 +97,6 @@ def kind_of(cell: str) -> Kind:
         return Kind.EMPTY
     if is_number(cell):
         return Kind.NUMBER
-    if _MISSING.fullmatch(cell):
+    if isinstance(cell, Code) or cell == UNSTORED or _MISSING.fullmatch(cell):
         return Kind.MISSING
     return Kind.DATE if _DATE.fullmatch(cell) else Kind.TEXT

@@ -1,4 +1,4 @@
-"""Compare column names, and recognise those of indices, units and totals."""
+"""Compare column names, and recognise those of indices, units, totals and notes."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-
-from wdrc_dsl.files.samples.formats import decode_legacy
 
 _CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman")
 _ASIAN_CODE_PAGES = ("cp932", "cp949", "cp950", "gbk")
@@ -21,17 +19,17 @@ _MAYBE_COUNTER = re.compile(
     r"[tkni]|no\.?|number|obs|observation|sample|scenario|step|timestep|period|stage|trial|run"
 )
 _INDEX_WORD = re.compile(r"(?:.*[ _-](?:id|date|year)|(?:id|date)[ _-].*)", re.IGNORECASE)
-_UNIT = re.compile(
+UNIT = re.compile(
     r"\(.*\)|\[.*\]|.{0,6}[/%°^²³].{0,6}|[mckµ]?[mgsl][23]?|[kmg]?wh?|[kmh]?pa|k?[vj]|deg.?[cf]?"
     r"|units?|pcs|usd|eur|gbp|[$€£]|min|h|hours|days|bar|hz|rad|cfs|mph|ft|in|[ymd/.-]{6,}",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"(?:grand |sub-?)?(?:totals?|totaal|totale|sum|summe|somme|gesamt|mean|average|avg|median"
     r"|mittelwert|итого|合计|合計)\b.{0,20}",
     re.IGNORECASE,
 )
-_NOTES = re.compile(r"(?:note|comment|remark|flag)s?")
+NOTES = re.compile(r"(?:note|comment|remark|flag)s?")
 
 
 def key(name: str) -> str:
@@ -46,11 +44,11 @@ def _stem(name: str) -> str:
 def find(wanted: str, names: Sequence[str]) -> list[int]:
     """Return the positions of the names that match `wanted` most closely."""
     keys = {key(wanted)}
-    if not wanted.isascii():  # The file may be in a code page that it does not declare.
+    if not wanted.isascii():  # A file in any legacy code page has been decoded as Windows-1252.
         for page in _CODE_PAGES + _ASIAN_CODE_PAGES:
             for spelling in (wanted, wanted.lower(), wanted.capitalize(), wanted.upper()):
                 with suppress(UnicodeEncodeError):
-                    keys.add(key(decode_legacy(spelling.encode(page))))
+                    keys.add(key(spelling.encode(page).decode("cp1252", errors="replace")))
     named = [(position, name) for position, name in enumerate(names) if name]
     return (
         [position for position, name in named if name == wanted.strip()]
@@ -74,18 +72,3 @@ def is_index_name(name: str) -> bool:
     """Tell whether a name may be that of an index, as `t` may."""
     maybe = bool(_MAYBE_COUNTER.fullmatch(_stem(name)))
     return maybe or is_calendar_name(name) or is_counter_name(name)
-
-
-def is_unit(cell: str) -> bool:
-    """Tell whether a cell under a name gives its unit."""
-    return bool(_UNIT.fullmatch(cell))
-
-
-def is_total(cell: str) -> bool:
-    """Tell whether a row label announces a total or an average."""
-    return bool(_TOTAL.fullmatch(cell))
-
-
-def is_notes_name(name: str) -> bool:
-    """Tell whether a name is that of a column for remarks, which may stay empty."""
-    return bool(_NOTES.fullmatch(key(name)))

@@ -1,53 +1,52 @@
-"""Find the separator of a text file and split it into cells."""
+"""Split a text file into cells: as standard CSV if it is that, and else by a guessed separator."""
 
 from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections import Counter
 from itertools import pairwise
 
-from wdrc_dsl.files.samples.cells import Kind, is_number, kind_of
-from wdrc_dsl.files.samples.grid import Grid, Row, check_cells, error_at, show
+from wdrc_dsl.files.samples.cells import Kind, has_number, is_number, kind_of
 from wdrc_dsl.files.samples.names import is_index_name
+from wdrc_dsl.files.samples.table import Row, Table, check_size, show
 
-_ONE_COLUMN = "\0"  # Decoded text never holds it.
+_ONE_COLUMN = "\0"  # A separator that decoded text never holds.
+_QUOTED = re.compile(r'(?<![^\n,;\t| ])"((?:[^"]++|"")*+)"(?![^\n,;\t| ])')
+_RECORD = re.compile(rf'((?:[^"\n]++|{_QUOTED.pattern}|")*+)\n')  # It may span lines.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-_DECORATION = re.compile(r"```\w*|[-=+|: ]{4,}")
+_RULE = re.compile(r"```\w*|[-=+|: ]{4,}")
 _END_COMMENT = re.compile(r'(?<=\d) +# [^,;\t|"]*$')
-_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:[^ \t]+|[^ \t]+)')
-_PAIR = re.compile(r"([+-]?\d+),(\d+)")
+_WORD = re.compile(r'"((?:[^"\\]|\\.)*)"(?!\S)|(\d+[-/.]\d+[-/.]\d+ \d+:[^ \t]+|[^ \t]+)')
 
 
-def split_text(source: str, text: str, expects_pairs: bool) -> Grid:
-    """Split text into rows. `expects_pairs` says that the caller needs two or more columns."""
+def split_text(source: str, text: str, expects_pairs: bool) -> Table:
+    """Return the rows and the comments of a text file."""
     text = text.rstrip("\n")
-    check_cells(source, max(map(text.count, "\n,;\t")))
-    lines, comments, separator = [], [], None
-    all_lines = text.split("\n")
-    for number, line in enumerate(all_lines, 1):
-        bare = line.strip()
-        if declared := _DECLARATION.fullmatch(line):
-            separator = declared[1]
+    check_size(source, max(map(text.count, "\n,;\t")))
+    table, line = Table(source, []), 1
+    records = [match[1] for match in _RECORD.finditer(text + "\n")]
+    for i, record in enumerate(records):
+        bare = record.strip()
+        if declared := _DECLARATION.fullmatch(record):
+            table.separator = declared[1]
         elif _is_comment(bare):
-            comments.append((number, bare.lstrip("#%/ ")))
-        elif not _DECORATION.fullmatch(bare) or _is_among_numbers(all_lines, number - 1):
-            lines.append((number, _END_COMMENT.sub("", line) if "#" in line else line))
-    if separator is None:
-        filled = [(number, line) for number, line in lines if line.strip()]
-        separator = _find_separator([line for _, line in filled[:100] + filled[100:][-100:]])
-        if comments and filled and comments[-1][0] + 1 == filled[0][0]:
-            names = comments[-1][1]
-            if names and " " not in names and not is_number(names):
-                filled.insert(0, comments[-1])  # The header of numpy.savetxt.
-        if separator in ", " and _is_one_column(source, filled, separator, expects_pairs):
-            separator = _ONE_COLUMN
-    rows, count = [], 0
-    for row in _rows(source, lines, separator):
-        count += len(row.cells)
-        check_cells(source, count)
-        rows.append(row)
-    return Grid(source, rows, separator, [Row(n, _split(c, separator)) for n, c in comments])
+            table.comments.append(Row(line, [], bare.lstrip("#%/ ")))
+        elif not _RULE.fullmatch(bare) or _is_between_numbers(records, i):
+            table.rows.append(Row(line, [], _END_COMMENT.sub("", record)))
+        line += 1 + record.count("\n")
+    separator = table.separator = table.separator or _find_separator(table, expects_pairs)
+    for row in table.rows + table.comments:
+        row.cells.extend(_split(row.text, separator))
+    check_size(source, sum(len(row.cells) for row in table.rows))
+    for row in table.rows:
+        if separator == " " and not has_number(row.cells) and "  " in row.text.strip():
+            aligned = re.split(r" {2,}", row.text.strip())  # Aligned names may hold single spaces.
+            if len(aligned) == len(table.rows[-1].cells):
+                row.cells[:] = aligned
+        elif row.cells and row.cells[-1].endswith("\n"):
+            raise table.error(row, f"{show(row.text)} has a quote that is never closed. Close it.")
+    return table
 
 
 def _is_comment(line: str) -> bool:
@@ -58,121 +57,109 @@ def _is_comment(line: str) -> bool:
     return not first.strip("#") or kind_of(first) is not Kind.MISSING
 
 
-def _is_among_numbers(lines: list[str], position: int) -> bool:
-    """Tell a row of dashes that stands for a missing value from a rule under the header."""
-    neighbours = lines[max(position - 1, 0) : position + 2 : 2]
-    return position > 0 and sum(is_number(line.strip()) for line in neighbours) == 2
+def _is_between_numbers(records: list[str], i: int) -> bool:
+    """Tell dashes that stand for a missing value from a rule under the header."""
+    inside = 0 < i < len(records) - 1
+    return inside and is_number(records[i - 1].strip()) and is_number(records[i + 1].strip())
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _split(record: str, separator: str) -> list[str]:
+    """Return the cells of a record, or the record and a line break if a quote stays open."""
+    if record.strip() == '""':  # This is how pandas writes a lone missing value.
+        return ['""']
     if separator == " ":
-        return [quoted or word for quoted, word in _WORD.findall(line)]
+        return [quoted or word for quoted, word in _WORD.findall(record)]
+    reader = csv.reader([record.strip(" "), ""], delimiter=separator, skipinitialspace=True)
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        cells = [line]
-    return [cell.strip() for cell in cells]
+        cells = [cell.strip() for cell in next(reader)]
+    except csv.Error:  # A field is too long to be a number or a name.
+        return [record]
+    return [record + "\n"] if reader.line_num > 1 else cells
 
 
-def _rows(source: str, lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:
-    if separator == " ":
-        for number, line in lines:
-            cells = _split(line, separator)
-            if len(cells) > 1 and "  " in line.strip() and not any(map(is_number, cells)):
-                spaced = re.split(r" {2,}", line.strip())  # Aligned names may hold single spaces.
-                if len(spaced) == len(_split(lines[-1][1], " ")):
-                    cells = spaced
-            yield Row(number, ['""'] if cells == [""] else cells)
-        return
-    reader = csv.reader(
-        (line + "\n" for _, line in lines), delimiter=separator, skipinitialspace=True
-    )
-    start = 0
-    try:
-        for cells in reader:
-            number, line = lines[start]
-            if reader.line_num > start + 1:
-                joined = "".join(line for _, line in lines[start : reader.line_num])
-                if joined.count('"') % 2:
-                    raise csv.Error("a quote is never closed")
-            start = reader.line_num
-            if line.strip() == '""':  # How pandas and the csv module write a lone missing value.
-                yield Row(number, ['""'])
-            else:
-                yield Row(number, [cell.strip() for cell in cells] if line.strip(" ") else [])
-    except csv.Error as error:
-        number, line = lines[start]
-        message = f"{show(line)} cannot be split into cells: {error}. Check its quotes."
-        raise error_at(source, number, message) from None
+def _find_separator(table: Table, expects_pairs: bool) -> str:
+    """Return the separator, judged by the first and the last hundred rows."""
+    rows = [row for row in table.rows if row.text.strip()]
+    texts = [row.text for row in rows[:100] + rows[100:][-100:]]
+    # What is in quotes separates nothing, so a plain number or a date stands in for it.
+    lines = [_QUOTED.sub(lambda m: "0" if is_number(m[1]) else "1-Jan", t) for t in texts]
+    if _is_standard_csv(lines):
+        return ","
+    separator = _guess_separator(lines)
+    if rows and table.comments and table.comments[-1].line + 1 == rows[0].line:
+        names = table.comments[-1].text
+        if names and " " not in names and not is_number(names):
+            rows.insert(0, table.comments[-1])  # numpy.savetxt writes its header as a comment.
+    if separator in ", " and _is_one_column(table, rows, separator, expects_pairs):
+        return _ONE_COLUMN
+    return separator
 
 
-def _find_separator(lines: list[str]) -> str:
+def _is_standard_csv(lines: list[str]) -> bool:
+    """Tell whether the lines are a header and rows that all have the same number of commas."""
+    if len({line.count(",") for line in lines}) != 1 or re.search(r"[\t;|]|, ", lines[0]):
+        return False
+    has_values = has_number(lines[0].split(",")) or re.search(r"\d,\d", lines[0])
+    return lines[0].startswith(",") or ("," in lines[0] and not has_values)
+
+
+def _guess_separator(lines: list[str]) -> str:
     """Return the least ambiguous separator that sets numbers apart on most lines."""
-    scores = dict.fromkeys(["\t", ";", "|", "numbers", ",", _ONE_COLUMN, " "], 0)
+    scores: Counter[str] = Counter()
     for line in lines:
         for separator in "\t;|, ":
             # A tab at the end of a line is padding, unless nothing else could be the separator.
             padded = separator != "\t" or any(other in line for other in ",; ")
             cells = _split((line.strip() if padded else line)[:5000], separator)
-            if len(cells) < 2 or cells[0].endswith((",", ";")) or not any(map(is_number, cells)):
+            if len(cells) < 2 or cells[0].endswith((",", ";")) or not has_number(cells):
                 continue
             scores[separator] += 1
-            if separator == " " and Kind.TEXT not in map(kind_of, cells):
-                scores["numbers"] += 1  # "1,5 2,5" has decimal commas, not three cells.
-        if is_number(line.strip().strip('"')):
+            if separator == " " and " ," not in line and Kind.TEXT not in map(kind_of, cells):
+                scores["spaces between numbers"] += 1  # "1,5 2,5" has two cells, not three.
+        if is_number(line.strip()):
             scores[_ONE_COLUMN] += 1
-    best = max(scores.values())
-    found = next((name for name, score in scores.items() if 2 * score > best), ",")
-    return " " if found == "numbers" else found
+    for name in ("\t", ";", "|", "spaces between numbers", ",", _ONE_COLUMN, " "):
+        if 2 * scores[name] > max(scores.values(), default=0):
+            return " " if name == "spaces between numbers" else name
+    return ","
 
 
-def _is_one_column(
-    source: str, lines: list[tuple[int, str]], separator: str, expects_pairs: bool
-) -> bool:
+def _is_one_column(table: Table, rows: list[Row], separator: str, expects_pairs: bool) -> bool:
     """Tell whether the commas or spaces are inside numbers, as in `1,5` or `1 200`."""
-    start = next((i for i, (_, line) in enumerate(lines) if is_number(line.strip())), None)
-    if start is None:
+    start = next((i for i, row in enumerate(rows) if is_number(row.text.strip())), None)
+    if start is None or expects_pairs:
         return False
-    body = [line.strip() for _, line in lines[start:]]
-    for line in body:
-        if not is_number(line) and sum(map(is_number, _split(line, separator))) > 1:
-            return False
-    above = lines[start - 1][1].strip() if start else ""
+    body = [row.text.strip() for row in rows[start:]]
+    if any(not is_number(t) and sum(map(is_number, _split(t, separator))) > 1 for t in body):
+        return False
+    above = rows[start - 1].text.strip() if start else ""
     names = _split(above, separator)
-    if any(map(is_number, names)) and len(names) > 1 and kind_of(names[0]) is not Kind.TEXT:
-        return False
     if separator == " ":
-        return len(names) == 1 and not expects_pairs
-    pairs = [match.groups() for line in body if (match := _PAIR.fullmatch(line))]
-    tails = [tail for _, tail in pairs]
-    heads = [float(head) for head, _ in pairs]
-    too_long_for_chance = len(heads) > (2 if heads and heads[0] > 1000 else 4)
-    counts_up = too_long_for_chance and all(b - a == 1 for a, b in pairwise(heads))
-    # Decimals are written to a fixed length or without final zeros, and integers unpadded.
-    integers = len(set(map(len, tails))) > 1 and any(len(t) > 1 and t[-1] == "0" for t in tails)
-    decimals = any(len(tail) > 1 and tail[0] == "0" for tail in tails)
-    whole = sum("," not in line and is_number(line) for line in body)
-    has_header = bool(names) and lines[start - 1][0] + 1 == lines[start][0]
-    if len(names) > 1:
-        name_and_unit = has_header and ", " in above and not is_index_name(names[0])
-        if not name_and_unit or not pairs or counts_up or integers or expects_pairs:
-            return False
-        if decimals or whole > 1:
-            return True
-    elif has_header and not expects_pairs:
-        if whole or not (counts_up or integers):  # Otherwise the line above may be a title.
-            return True
-    elif expects_pairs or (counts_up and not decimals):
+        return len(names) == 1
+    pairs = [text.split(",") for text in body if re.fullmatch(r"[+-]?\d+,\d+", text)]
+    heads, tails = [float(head) for head, _ in pairs], [tail for _, tail in pairs]
+    # Two columns show in an index that counts up, or in final zeros that decimals would not have.
+    enough = 3 if heads and heads[0] > 1000 else 5
+    counts_up = len(heads) >= enough and all(b - a == 1 for a, b in pairwise(heads))
+    final_zeros = len(set(map(len, tails))) > 1 and any(re.fullmatch(r"\d+0", t) for t in tails)
+    like_two = counts_up or final_zeros or not pairs
+    # One column shows in leading zeros that integers would not have, or in lines without a comma.
+    leading_zeros = any(re.fullmatch(r"0\d+", tail) for tail in tails)
+    whole = sum("," not in text and is_number(text) for text in body)
+    has_header = bool(names) and rows[start - 1].line + 1 == rows[start].line
+    may_have_unit = has_header and ", " in above and kind_of(names[0]) is Kind.TEXT  # "Flow, m3"
+    if len(names) > 1 and (like_two or not may_have_unit or is_index_name(names[0])):
         return False
-    elif decimals or whole > 1:
+    if len(names) == 1 and has_header:
+        if whole or not (counts_up or final_zeros):  # Otherwise the line above may be a title.
+            return True
+    elif leading_zeros or (whole > 1 and not counts_up):
         return True
-    elif integers or not pairs:
+    elif like_two:
         return False
-    number, line = next(item for item in lines[start:] if "," in item[1])
-    raise error_at(
-        source,
-        number,
-        f"{show(line.strip())} may be two columns or one number with a decimal comma. "
-        "For two columns, put a header like 'a,b' right above the numbers. "
-        "For one, use a header like 'a' or decimal points.",
+    row = next(row for row in rows[start:] if "," in row.text)
+    raise table.error(
+        row,
+        f"{show(row.text)} may be two columns or one number with a decimal comma. For two, put a "
+        "header like 'a,b' right above it or pass columns=[0, 1]. For one, use a header like 'a'.",
     )
