@@ -111,11 +111,15 @@ def _read_model(options: Namespace) -> Model:
     """Return the file's model, with the parameters and the samples of the command line."""
     model = load_model(options.file).with_parameters(**dict(options.set))
     if options.samples is None:
+        if options.missing != "error" or options.na_values:
+            raise DataError("--missing and --na-values apply to a file given with --samples.")
         return model
     ambiguity = model._declared.ambiguity
     if ambiguity is None:
         raise ModelError(f"'{model.name}' has no ambiguity set to hold the samples.")
-    samples = read_for(options.samples, sample_layout(model._declared.disturbances))
+    layout = sample_layout(model._declared.disturbances)
+    codes = [code for listed in options.na_values for code in listed.split(",")]
+    samples = read_for(options.samples, layout, options.missing, codes)
     return model.with_ambiguity(ambiguity._with(samples))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -70,6 +71,22 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a Python file that defines `model`")
     parser.add_argument("--samples", metavar="FILE", help="samples, in place of the model's own")
+    parser.add_argument(
+        "--missing",
+        choices=("error", "drop"),
+        default="error",
+        help="what to do with rows of the sample file that lack a value",
+    )
+    parser.add_argument(
+        "--na-values",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="CODE",
+        help="codes for a missing value in the sample file, such as -999",
+    )
+    # By default, argparse takes -999 for a value, but -1e30 or -999,-99 for an unknown flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     _add_assignments(parser, "--set", "NAME=VALUE", "a parameter's value: a number or [1,2]")
     _add_assignments(parser, "--grid", "NAME=NODES", "a count, LOW:HIGH:COUNT, or a list")
 

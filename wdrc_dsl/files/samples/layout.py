@@ -99,8 +99,7 @@ def _take_header(table: Table, kinds: list[Kind]) -> None:
         start -= 1  # A row with missing or damaged values is a sample, to be reported later.
     above, table.rows = rows[max(start - 3, 0) : start], rows[start:]
     if not (above and above[-1].width > 1) and _starts_with_names(table, kinds, start == 0):
-        table.header = table.rows.pop(0)
-        return
+        above = [table.rows.pop(0)]
     while len(above) > 1 and _gives_units(above[-1], above[-2], kinds):
         lower, upper = above.pop(), above.pop()
         merged = [name or unit for name, unit in zip_longest(upper.cells, lower.cells)]

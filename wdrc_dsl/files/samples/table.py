@@ -27,7 +27,7 @@ class Row(NamedTuple):
     @property
     def is_quoted(self) -> bool:
         """Whether every cell is in quotes, as in a header that R writes."""
-        return all(f'"{cell}"' in self.text for cell in self.cells)
+        return all(f'"{cell}"' in self.text for cell in self.cells if cell)
 
 
 @dataclass

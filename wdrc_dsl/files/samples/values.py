@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from itertools import filterfalse
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _to_floats(table: Table, position: int, codes: list[float]) -> Floats:
 
 def _shown_mark(cells: list[str]) -> str | None:
     """Return the decimal mark of the first cell that can be read in only one way."""
-    for cell in cells:
+    for cell in filterfalse(str.isdigit, cells):
         point, comma = to_number(cell, "."), to_number(cell, ",")
         if (point is None) != (comma is None):
             return "," if point is None else "."
@@ -101,7 +102,8 @@ def _decimal_mark(table: Table, position: int) -> str:
     cells = table.column(position)
     if mark := _shown_mark(cells):
         return mark
-    i = next((i for i, x in enumerate(cells) if to_number(x, ".") != to_number(x, ",")), None)
+    marked = (i for i, cell in enumerate(cells) if re.search("[.,\uff0e]", cell))
+    i = next((i for i in marked if to_number(cells[i], ".") != to_number(cells[i], ",")), None)
     if i is None:
         return "."
     row, cell = table.rows[i], cells[i]
