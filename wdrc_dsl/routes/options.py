@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,11 +54,27 @@ class Options:
             if self.method not in ("auto", "modified_policy_iteration"):
                 raise ModelError("sweeps belongs to method='modified_policy_iteration'.")
             # A sequence may be endless, so its entries are checked as they are used.
+            if isinstance(self.sweeps, Iterator):
+                first = list(itertools.islice(self.sweeps, 1))
+                if not first:
+                    raise ModelError("sweeps is empty: give a positive integer or a sequence.")
+                object.__setattr__(self, "sweeps", _Replayable(first[0], self.sweeps))
             is_sequence = isinstance(self.sweeps, Iterable) and np.size(self.sweeps) > 0
             if not is_sequence:
                 positive_integer(self.sweeps, "sweeps")
         if self.solver is not None and self.backend == "native":
             raise ModelError("solver belongs to backend='pyomo'.")
+
+
+class _Replayable:
+    """An iterator's entries, which every solve can read from the start."""
+
+    def __init__(self, first: Any, rest: Iterator[Any]) -> None:
+        self._entries: Iterator[Any] = itertools.chain([first], rest)
+
+    def __iter__(self) -> Iterator[Any]:
+        self._entries, copy = itertools.tee(self._entries)
+        return copy
 
 
 def _require_positive(value: Any, name: str, units: str) -> None:

@@ -22,6 +22,7 @@ from wdrc_dsl.routes.borrowed import Borrowed
 from wdrc_dsl.routes.check import Check
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.check import estimate_error
+from wdrc_dsl.routes.grid.convergence import Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost, as_cost_to_go, cost_of_stage
 from wdrc_dsl.routes.options import Options
@@ -97,7 +98,7 @@ class GridAnswer(Answer):
         return {"grid": self.grid.grid_option(), "outside": self.grid.outside}
 
     def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
-        return estimate_error(self.grid, self.tables, self.policy, stage, points, iteration_error)
+        return estimate_error(self, Target(stage, points), iteration_error)
 
     def display_axes(self) -> list[Floats]:
         return list(self.grid.mesh.axes)

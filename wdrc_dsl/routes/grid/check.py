@@ -1,112 +1,163 @@
-"""Estimate the discretisation error, by solving again on other grids."""
+"""Estimate the error of a solution on a grid, by solving again on other grids.
+
+The error is the sum of those of the states, the controls, the disturbance points, the domain and
+the iteration. `convergence` explains how a sequence of solves gives each one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import largest
 from wdrc_dsl.errors import WdrcError
-from wdrc_dsl.routes.answer import Policy
-from wdrc_dsl.routes.check import Check
+from wdrc_dsl.progress import Progress
+from wdrc_dsl.routes.check import Check, unknown_error
+from wdrc_dsl.routes.grid import variants
+from wdrc_dsl.routes.grid.convergence import EDGE_SHARE, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.solve import solve_on_grid
-from wdrc_dsl.routes.grid.table import StageTable, cost_of_stage
+from wdrc_dsl.routes.grid.parts import Part, other_parts
+from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 from wdrc_dsl.routes.options import Options
-from wdrc_dsl.routes.stage.candidates import DEFAULT_POINTS
-from wdrc_dsl.routes.stage.requests import AxisRequest, Requests, read_grid
+from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.task import make_task
 
-_TRIALS = {
-    "states": "twice the state nodes",
-    "controls": "a scan of the controls twice as fine",
-    "disturbances": "four times the disturbance points",
-    "domain": "a domain half as wide again",
-}
-#: A change below this may come from the trial's own iteration.
-_TRIAL_ERROR = 2e-6
+if TYPE_CHECKING:
+    from wdrc_dsl.routes.grid.answer import GridAnswer
+
+#: What "everywhere" means for a value that is infinite in places.
+EDGE_REMARK = (
+    "The estimate leaves out the states of infinite value, whose edge moves with the grid, and a "
+    f"band of {EDGE_SHARE:.0%} of the domain's width beside them."
+)
+#: An axis needs so many nodes to be thinned twice.
+FEWEST_NODES = 5
+
+#: The iteration error of a trial, as a share of the value's range.
+_TRIAL_SHARE = 1e-8
+#: The cells are halved so many times, and further if the value does not yet converge.
+_HALVINGS, _MOST_HALVINGS = 2, 4
+#: The most nodes of the first finer mesh, and of later ones. Coarser meshes make up for the rest.
+_MOST_NODES_FIRST, _MOST_NODES_LATER = 300_000, 50_000
+#: A node counts so many times where each Bellman step is slow.
+_SLOW_FACTOR = 100
 
 
-def estimate_error(
-    grid: Discretisation,
-    tables: Sequence[StageTable],
-    policy: Policy | None,
-    stage: int,
-    points: Floats | None,
-    iteration_error: float,
-) -> Check:
-    """Return the changes at `points`, or at the nodes and between them."""
-    problem, changes, remarks = grid.problem, {}, []
+def estimate_error(answer: GridAnswer, target: Target, iteration_error: float) -> Check:
+    """Return the check of an answer."""
+    grid, problem = answer.grid, answer.problem
     method = "policy_iteration" if problem.horizon is None else "backward_induction"
-    task = make_task(problem, Options(method), policy)
-    unchanged = read_grid(problem, grid.grid_option())
-    for part, trials in _trials(grid, searching=policy is None):
-        for requests in trials:
-            other_grid = replace(grid, requests={**unchanged, **requests})
-            try:
-                other_tables = solve_on_grid(other_grid, task).tables
-            except WdrcError as error:
-                failure = error
-                continue
-            nodes = (other_grid if part == "states" else grid).mesh.points
-            old, new = (cost_of_stage(problem, own, stage) for own in (tables, other_tables))
-            where = nodes if points is None else points
-            with np.errstate(invalid="ignore"):
-                changes[part] = largest(new.at(where) - old.at(where))
-            break
-        else:
-            changes[part] = np.nan
-            remarks.append(f"Could not try {_TRIALS[part]}: {failure}")
-    notable = [part for part in changes if changes[part] > iteration_error + _TRIAL_ERROR]
+    given = Trial(answer, Report(method, grid.backend, error_bound=iteration_error), [])
+    costs = answer.tables[0].cost.at(grid.mesh.points)
+    tolerance = _TRIAL_SHARE * (float(np.ptp(costs[np.isfinite(costs)])) or largest(costs))
+    # The tolerance is to decide, so the option is as loose as it can be for these values.
+    task = make_task(problem, Options(method, tol=max(given.size, 1.0)), answer.policy)
+    with Progress(f"checking {problem.name}", None) as progress:
+        trials = Trials(task, progress, type(answer), tolerance or _TRIAL_SHARE)
+        try:
+            base = trials.solve(variants.with_axes(grid, grid.mesh.axes), given)
+        except WdrcError as error:
+            return unknown_error(f"Could not solve the model again: {error}")
+        parts = {}
+        if not grid.mesh.integer.all():
+            parts["states"] = _states_part(trials, base, target)
+        parts.update(other_parts(trials, base, target))
+    # The solve with a tight tolerance shows how much of the iteration's bound is really there.
+    own = compare([given, base], grid.mesh, target)
+    iteration = min(own.change(0) + base.iteration_error, given.iteration_error)
+    check = assemble(base, parts, iteration)
+    if not (own.has_infinite_values or any(part.infinite for part in parts.values())):
+        return check
+    if target.points is not None:
+        reason = "The value is infinite at a given state, or turns so on another grid."
+        return replace(check, _unknown=(reason, *check._unknown))
+    if grid.mesh.integer.all() and own.has_infinite_values:
+        reason = "The value is infinite at some states."
+    else:
+        reason = "The value is infinite at some states, and their edge moves with the grid."
+    remark = f"Away from them the error is about {check.error:.2g}. Pass `at` to check states."
+    remarks = (remark,) if math.isfinite(check.error) else ()
+    return replace(check, _unknown=(reason, *check._unknown), _remarks=remarks)
+
+
+def assemble(trial: Trial, parts: Mapping[str, Part], iteration_error: float) -> Check:
+    """Return the check of a solve whose parts have been tried."""
+    errors = {name: part.error for name, part in parts.items()}
+    noise = 2 * (iteration_error + trial.iteration_error)
+    notable = [name for name, part in parts.items() if part.change > noise or part.unknown]
     return Check(
-        changes, max(notable, key=changes.__getitem__, default=None), tuple(remarks), _TRIALS
+        {name: part.change for name, part in parts.items()},
+        max(notable, key=errors.__getitem__, default=None),
+        (),
+        {name: part.tried for name, part in parts.items()},
+        {**errors, "iteration": iteration_error},
+        tuple(_reasons_unknown(trial, parts, iteration_error)),
     )
 
 
-def _trials(grid: Discretisation, searching: bool) -> Iterator[tuple[str, list[Requests]]]:
-    """Yield each part with the changes of the grid to try, in order, until one can be solved."""
-    problem, program = grid.problem, grid.program
-    axes = dict(zip(problem.x, grid.mesh.axes, strict=True))
-    finer = {x: _subdivided(nodes, 2) for x, nodes in axes.items() if not x.is_integer}
-    if finer:
-        yield "states", [finer]
-    continuous = [column for column, u in enumerate(problem.u) if not u.is_integer]
-    if continuous and searching and grid.backend == "native":
-        counts = {problem.u[column]: 2 * len(program.scans[column]) - 1 for column in continuous}
-        yield "controls", [{u: _recounted(grid.requests[u], counts[u]) for u in counts}]
-    if program.inner_maximum == "grid":
-        yield (
-            "disturbances",
-            [{w: _more_points(grid.requests[w], len(problem.w)) for w in problem.w}],
-        )
-    if problem.states:
-        # The model may not be defined on one side, such as at negative wealth.
-        sides = (1, 1), (0, 2), (2, 0)
-        yield "domain", [{x: _widened(axes[x], side) for x in axes} for side in sides]
+def _reasons_unknown(
+    trial: Trial, parts: Mapping[str, Part], iteration_error: float
+) -> Iterator[str]:
+    if trial.report.inner_maximum == "local":
+        yield "The worst case is only a local maximum, and the true one may be worse."
+    if trial.local:
+        yield "The solver's optimum is only local, and better controls may exist."
+    if not math.isfinite(iteration_error):
+        yield "The iteration did not converge."
+    for part in parts.values():
+        if part.unknown is not None:
+            yield part.unknown
+    if any(math.isinf(part.error) and part.unknown is None for part in parts.values()):
+        yield "Too few values are finite on every grid to see them converge."
 
 
-def _more_points(request: AxisRequest, disturbances: int) -> AxisRequest:
-    if request.nodes is not None:
-        return _subdivided(request.nodes, 4)
-    return _recounted(request, 4 * (request.count or DEFAULT_POINTS[disturbances]) - 3)
+def _states_part(trials: Trials, base: Trial, target: Target) -> Part:
+    """Return the error of the mesh, from at least three: finer ones as far as they are cheap."""
+    sequence, place = [base], 0
+    try:
+        for halving in range(_MOST_HALVINGS):
+            finest = sequence[-1]
+            if not _may_halve(finest.grid, first=halving == 0):
+                break
+            if halving >= _HALVINGS and _converges(sequence, target):
+                break
+            sequence.append(trials.solve(variants.finer_states(finest.grid), finest))
+        while len(sequence) < 3 and _shortest_axis(sequence[0].grid) > 2:
+            sequence.insert(0, trials.solve(variants.coarser_states(sequence[0].grid), base))
+            place += 1
+    except WdrcError as error:
+        return Part.failed("other state nodes", error)
+    tried = f"cells {2 ** (len(sequence) - 1 - place)} times as fine"
+    if sequence[-1] is base:
+        tried = "coarser cells"
+    if len(sequence) < 3:
+        return Part(tried, math.nan, math.inf, "The grid has too few nodes to show convergence.")
+    comparison = compare(sequence, sequence[-1].grid.mesh, target)
+    part = Part.of_sequence(tried, comparison, place, "the state grid is refined")
+    return part._replace(change=comparison.change(min(place, len(sequence) - 2)))
 
 
-def _subdivided(nodes: Floats, parts: int) -> AxisRequest:
-    places = np.arange(parts * (len(nodes) - 1) + 1) / parts
-    return AxisRequest.of_nodes(np.interp(places, np.arange(len(nodes)), nodes))
+def _converges(sequence: list[Trial], target: Target) -> bool:
+    """Return whether the error of the first solve is known to within a small factor."""
+    comparison = compare(sequence, sequence[-1].grid.mesh, target)
+    return comparison.error(0) <= 2.5 * comparison.change(0) + comparison.noise
 
 
-def _recounted(request: AxisRequest, count: int) -> AxisRequest:
-    if request.ends is None:
-        return AxisRequest(count)
-    return AxisRequest.of_nodes(np.linspace(request.ends[0], request.ends[1], count))
+def _may_halve(grid: Discretisation, first: bool) -> bool:
+    """Return whether a mesh with half the spacing is affordable, or else indispensable."""
+    if first and _shortest_axis(grid) < FEWEST_NODES:
+        return True
+    mesh = grid.mesh
+    size = mesh.size * math.prod(2 - 1 / len(mesh.axes[a]) for a in np.flatnonzero(~mesh.integer))
+    if grid.backend == "pyomo" or grid.program.candidates.exchange:
+        size *= _SLOW_FACTOR
+    return size <= (_MOST_NODES_FIRST if first else _MOST_NODES_LATER)
 
 
-def _widened(nodes: Floats, quarters: tuple[int, int]) -> AxisRequest:
-    """Return the nodes with so many quarters more beyond each end, at the end's spacing."""
-    gaps = np.diff(nodes)[[0, -1]] if len(nodes) > 1 else np.ones(2)
-    below, above = (np.arange(1, 1 + count * max(1, len(nodes) // 4)) for count in quarters)
-    parts = [nodes[0] - gaps[0] * below[::-1], nodes, nodes[-1] + gaps[1] * above]
-    return AxisRequest.of_nodes(np.concatenate(parts))
+def _shortest_axis(grid: Discretisation) -> int:
+    """Return the fewest nodes of a continuous state."""
+    return min(len(grid.mesh.axes[axis]) for axis in np.flatnonzero(~grid.mesh.integer))

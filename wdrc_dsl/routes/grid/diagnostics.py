@@ -11,8 +11,6 @@ from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StageTable
 
-#: The one-step probability of leaving the domain above which a solve warns.
-_LEAVING_WORTH_A_WARNING = 0.01
 #: A control this close to the end of its range, relatively, is at that end.
 _AT_END = 1e-9
 #: The relative step beyond that end, at which the model's own constraints are tested.
@@ -43,18 +41,6 @@ def infinite_values(
             )
             return int(infinite.sum()), [warning]
     return 0, []
-
-
-def leaving_warnings(grid: Discretisation, probability: float) -> Iterator[str]:
-    """Yield a warning if next states leave the domain often enough to matter."""
-    if probability > _LEAVING_WORTH_A_WARNING:
-        names = ", ".join(f"'{state.name}'" for state in grid.problem.states)
-        verb = "clipped" if grid.outside == "clip" else "extrapolated"
-        yield (
-            f"From some nodes the next state leaves the domain of {names} with probability "
-            f"{probability:.3g}. It is {verb}, which can bias values near the edge. Widen "
-            "the domain, or keep the state inside with a constraint."
-        )
 
 
 def range_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iterator[str]:

@@ -149,9 +149,14 @@ class Mesh:
 
     def outside(self, states: Floats) -> Bools:
         """Return whether each state lies beyond the grid by more than rounding."""
+        below, above = self.beyond(states)
+        return np.any(below | above, axis=-1)
+
+    def beyond(self, states: Floats) -> tuple[Bools, Bools]:
+        """Return whether each coordinate lies below its axis, and whether it lies above it."""
         low, high = self.box
         slack = _OUTSIDE_TOLERANCE * (high - low)
-        return ((states < low - slack) | (states > high + slack)).any(axis=-1)
+        return states < low - slack, states > high + slack
 
     def _locate(self, axis: int, y: Floats) -> tuple[Ints, Floats]:
         """Return the lower node of each coordinate's cell along an axis, and its share t."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,11 +11,18 @@ from typing import TYPE_CHECKING, Any
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.memory import short_count
+from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Answer, Record
 from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.solve import solve_on_grid
+from wdrc_dsl.routes.grid.growth import require_finite_value
+from wdrc_dsl.routes.grid.leaving import leaving_message
+from wdrc_dsl.routes.grid.refinement import Refinement
+from wdrc_dsl.routes.grid.spacing import coarse_grid_warnings
+from wdrc_dsl.routes.grid.time_limit import solve_in_time
+from wdrc_dsl.routes.grid.trials import Trial, Trials
 from wdrc_dsl.routes.route import Description, Result, Route
 from wdrc_dsl.routes.stage.requests import read_grid
 
@@ -43,12 +51,30 @@ class GridRoute(Route):
         task, (method, _), (backend, _) = self.task, self._method(), self._backend()
         grid = self._discretisation(backend)
         task = replace(task, options=replace(task.options, method=method))
-        tables, report, warnings = solve_on_grid(grid, task)
-        return Result(GridAnswer(grid, tables, task.policy), report, warnings)
+        accuracy, limit = task.options.accuracy, task.options.time_limit
+        end = math.inf if limit is None else time.monotonic() + float(limit)
+        with Progress(task.problem.name, task.options.progress) as progress:
+            trials = Trials(task, progress, GridAnswer)
+            if accuracy is not None:
+                trial = Refinement(trials, float(accuracy), end).run(grid)
+            elif limit is not None:
+                trial = solve_in_time(trials, grid, end)
+            else:
+                trial = trials.solve(grid)
+        return self._with_cautions(trial)
 
     def describe(self) -> Description:
         (method, why_method), (backend, why_backend) = self._method(), self._backend()
-        return Description(method, backend, [why_method, why_backend], self._sizes(backend))
+        reasons, options = [why_method, why_backend], self.task.options
+        if options.accuracy is not None:
+            where = "everywhere" if options.at is None else "at the given state"
+            reasons.append(
+                f"The grids start at the size below, and are refined until the estimated error "
+                f"is at most {float(options.accuracy):g} {where}."
+            )
+        if options.time_limit is not None:
+            reasons.append(f"The solve ends after about {float(options.time_limit):g} s at most.")
+        return Description(method, backend, reasons, self._sizes(backend))
 
     @classmethod
     def restore(
@@ -63,6 +89,27 @@ class GridRoute(Route):
         if refusal:
             raise ModelError(f"{refusal}. Solve it with backend='native'.")
         return export_task(self.task, self._discretisation("pyomo"), point)
+
+    def _with_cautions(self, trial: Trial) -> Result:
+        """Return the result, with what must be said of a narrow domain or a coarse default grid."""
+        answer, report, task = trial.answer, trial.report, self.task
+        grid, tables = answer.grid, answer.tables
+        # An accuracy that was reached has measured what these can only guess.
+        is_measured = report.estimated_error is not None and report.converged
+        notes, warnings = [], []
+        if report.outside_probability:
+            if grid.outside == "extrapolate" and task.times is None:
+                require_finite_value(grid, tables[0], task.policy)
+            message, is_warning = leaving_message(grid, tables)
+            if message is not None and not is_measured:
+                notes.append(message)
+                if is_warning:
+                    warnings.append(message)
+        if report.estimated_error is None and not task.single_step:
+            coarse = list(coarse_grid_warnings(grid, tables))
+            notes, warnings = notes + coarse, warnings + coarse
+        report = replace(report, notes=(*report.notes, *notes))
+        return Result(answer, report, [*warnings, *trial.warnings])
 
     def _discretisation(self, backend: str) -> Discretisation:
         problem, options = self.task.problem, self.task.options
@@ -98,13 +145,14 @@ class GridRoute(Route):
         grid = self._discretisation(backend)
         mesh, problem, program = grid.mesh, grid.problem, grid.program
         if len(mesh.shape) > 1:
-            yield f"{mesh.size:,} state nodes ({' x '.join(map(str, mesh.shape))})"
+            yield f"{short_count(mesh.size)} state nodes ({' x '.join(map(str, mesh.shape))})"
         else:
-            yield f"{mesh.size:,} state nodes"
+            yield f"{short_count(mesh.size)} state nodes"
         if backend != "native":
             return
         if not all(symbol.is_integer for symbol in problem.u):
-            yield f"{math.prod(map(len, program.scans)):,} controls scanned at each, then refined"
+            scanned = short_count(math.prod(map(len, program.scans)))
+            yield f"{scanned} controls scanned at each, then refined"
         if any(symbol.is_integer for symbol in problem.u):
             yield "every feasible value of the integer controls tried"
         if problem.w:

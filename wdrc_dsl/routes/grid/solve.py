@@ -35,27 +35,26 @@ class GridResult(NamedTuple):
     tables: tuple[StageTable, ...]
     report: Report
     warnings: list[str]
+    local: bool = False  # whether a solver's optimum is only local
 
 
-def solve_on_grid(grid: Discretisation, task: Task) -> GridResult:
+def solve_on_grid(grid: Discretisation, task: Task, progress: Progress) -> GridResult:
     """Carry out a task whose method is decided."""
     operators = Operators(grid, task.policy)
-    with Progress(task.problem.name, task.options.progress) as progress:
-        operators.step.tick = progress.tick
-        if task.times is None:
-            tables, report, warnings = _fixed_point(operators, task, progress)
-        else:
-            tables, report, warnings = _backward_induction(operators, task, task.times, progress)
+    operators.step.tick = progress.tick
+    if task.times is None:
+        tables, report, warnings, _ = _fixed_point(operators, task, progress)
+    else:
+        tables, report, warnings, _ = _backward_induction(operators, task, task.times, progress)
 
     optimal, findings = task.policy is None, operators.step.findings()
     infinite, infinite_warnings = diagnostics.infinite_values(grid, tables, optimal)
     warnings = [*grid.program.grid_warnings(), *warnings, *infinite_warnings]
     if optimal:
         warnings += diagnostics.range_warnings(grid, tables)
-    warnings += diagnostics.leaving_warnings(grid, report.outside_probability)
     notes = [*findings.notes, *grid.program.approximations()]
     if report.outside_probability and grid.outside == "extrapolate":
-        notes.append("Extrapolation is not a contraction, so the error bound is an estimate.")
+        notes.append("Extrapolation is not a contraction, so the iteration error is an estimate.")
     report = replace(
         report,
         inner_maximum=grid.program.inner_maximum,
@@ -63,7 +62,7 @@ def solve_on_grid(grid: Discretisation, task: Task) -> GridResult:
         violation=findings.violation,
         notes=(*notes, *warnings),
     )
-    return GridResult(tables, report, warnings)
+    return GridResult(tables, report, warnings, findings.local)
 
 
 def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridResult:
@@ -81,10 +80,10 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
         outside_probability=_leaving_probability(grid, outcome.sweep, 0),
     )
     warnings = []
-    if not outcome.converged:
+    if not (outcome.converged or progress.expired):  # A time limit has its own warning.
         warnings.append(
             f"The iteration stopped at its cap of {len(outcome.residuals)} without converging: "
-            f"the error bound is {outcome.error_bound:.3g}. Raise max_iterations or tol."
+            f"the iteration error is up to {outcome.error_bound:.3g}. Raise max_iterations or tol."
         )
     return GridResult((StageTable(0, cost, outcome.sweep.controls, cost),), report, warnings)
 

@@ -51,9 +51,9 @@ class Transitions:
             return float((weights * mesh.outside(states)).sum(axis=1).max())
 
         nominal = Distributions.nominal(noise, mesh.size)
-        chance = max(self._map_chunks(largest_chance, sweep, nominal))
+        chance = max(self.map_chunks(largest_chance, sweep, nominal))
         if not noise.nominal:
-            worst_chance = max(self._map_chunks(largest_chance, sweep, sweep.worst))
+            worst_chance = max(self.map_chunks(largest_chance, sweep, sweep.worst))
             chance = max(chance, worst_chance)
         return min(chance, 1.0)
 
@@ -72,10 +72,10 @@ class Transitions:
                 return values + np.linalg.solve(system, change)
             except np.linalg.LinAlgError:  # Extrapolation can make the system singular.
                 return sweep.values
-        matrix = discount * self._sparse_matrix(sweep)
+        matrix = discount * self.sparse_matrix(sweep)
         return values + solve_discounted(matrix, change, tolerance, banded=len(mesh.axes) <= 1)
 
-    def _map_chunks(
+    def map_chunks(
         self,
         function: Callable[[slice, Floats, Floats], _Result],
         sweep: Sweep,
@@ -128,13 +128,13 @@ class Transitions:
         """Return P as an array."""
         mesh = self._grid.mesh
         blocks = []
-        for columns, chances in self._map_chunks(self._entries, sweep, sweep.worst):
+        for columns, chances in self.map_chunks(self._entries, sweep, sweep.worst):
             places = columns + mesh.size * np.arange(len(columns))[:, None]  # in the flat block
             blocks.append(np.bincount(places.ravel(), chances.ravel(), mesh.size * len(columns)))
         matrix = np.concatenate(blocks).reshape(-1, mesh.regimes) @ mesh.transition
         return matrix.reshape(mesh.size, mesh.size)
 
-    def _sparse_matrix(self, sweep: Sweep) -> scipy.sparse.csr_array:
+    def sparse_matrix(self, sweep: Sweep) -> scipy.sparse.csr_array:
         """Return P as a sparse array."""
         size, regime_change = self._grid.mesh.size, self._regime_change
 
@@ -145,7 +145,7 @@ class Transitions:
             # The product also merges the repeated entries of each row.
             return scipy.sparse.csr_array(entries, shape=(len(columns), size)) @ regime_change
 
-        blocks = self._map_chunks(block, sweep, sweep.worst)
+        blocks = self.map_chunks(block, sweep, sweep.worst)
         if len(blocks) == 1:
             return blocks[0]
         return scipy.sparse.vstack(blocks, format="csr")

@@ -1,0 +1,83 @@
+"""Solve one task on several grids, each time from an earlier answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from wdrc_dsl.arrays import largest
+from wdrc_dsl.progress import Progress
+from wdrc_dsl.routes.answer import Policy, ValueAtStage
+from wdrc_dsl.routes.grid.convergence import Comparison, Target
+from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.mesh import Mesh
+from wdrc_dsl.routes.grid.solve import solve_on_grid
+from wdrc_dsl.routes.grid.table import StageTable
+from wdrc_dsl.routes.report import Report
+from wdrc_dsl.routes.task import Task
+
+if TYPE_CHECKING:
+    from wdrc_dsl.routes.grid.answer import GridAnswer
+
+#: Values carry a rounding error of about this share of the largest one.
+_ROUNDING = 1e-13
+
+
+class Trial(NamedTuple):
+    """The result of one solve. With a `local` optimum, better controls may exist."""
+
+    answer: GridAnswer
+    report: Report
+    warnings: list[str]
+    local: bool = False
+
+    @property
+    def grid(self) -> Discretisation:
+        return self.answer.grid
+
+    @property
+    def size(self) -> float:
+        """The largest magnitude of a value."""
+        return max(largest(table.cost.costs) for table in self.answer.tables)
+
+    @property
+    def iteration_error(self) -> float:
+        """The error of the solve on its own grid, with rounding and what a solver left over."""
+        problem = self.grid.problem
+        stages = 1 / (1 - problem.discount) if problem.horizon is None else problem.horizon
+        violation = self.report.violation or 0.0
+        return self.report.error_bound + stages * violation + _ROUNDING * self.size
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Solves a task whose method is decided, to an iteration error of at most `tolerance`.
+
+    Without a tolerance, the task's own `tol` applies alone.
+    """
+
+    task: Task
+    progress: Progress
+    make_answer: Callable[[Discretisation, tuple[StageTable, ...], Policy | None], GridAnswer]
+    tolerance: float | None = None
+
+    def solve(self, grid: Discretisation, start: Trial | None = None) -> Trial:
+        """Solve on a grid, beginning with the values and controls of `start`."""
+        options = self.task.options
+        if start is not None:
+            options = replace(options, initial=ValueAtStage(start.answer, 0))
+            if self.tolerance and start.size > 0:
+                # The option is relative for values below 1, and the tolerance never is.
+                tol = self.tolerance / min(1.0, start.size)
+                options = replace(options, tol=min(tol, options.tol))
+        self.progress.restart()
+        result = solve_on_grid(grid, replace(self.task, options=options), self.progress)
+        answer = self.make_answer(grid, result.tables, self.task.policy)
+        return Trial(answer, result.report, result.warnings, result.local)
+
+
+def compare(trials: Sequence[Trial], mesh: Mesh, target: Target) -> Comparison:
+    """Return the comparison of successive trials."""
+    noise = 2 * max(trial.iteration_error for trial in trials)
+    return Comparison([trial.answer for trial in trials], mesh, target, noise)
