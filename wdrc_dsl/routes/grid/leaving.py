@@ -38,9 +38,8 @@ _MOST_SIDES_NAMED = 3
 
 @dataclass
 class Exit:
-    """The largest one-step `chance` of leaving by a side, `distance` beyond it, and `bias`."""
+    """The largest `distance` of a next state beyond a side, and the largest `bias` of a stage."""
 
-    chance: float = 0.0
     distance: float = 0.0
     bias: float = 0.0
 
@@ -86,7 +85,6 @@ class Leaving:
                 bias = run.grid.problem.discount * np.bincount(rows, weights * dropped, mesh.size)
                 total += bias
                 known = self.exits.setdefault(side, Exit())
-                known.chance = max(known.chance, min(np.bincount(rows, weights).max(), 1.0))
                 known.distance = max(known.distance, largest(states[:, axis] - mesh.box[end, axis]))
                 known.bias = max(known.bias, bias.max())
         return totals.max(axis=0)
@@ -114,23 +112,30 @@ def side_text(grid: Discretisation, side: Side) -> str:
     return f"'{grid.problem.x[axis]}' {direction} {grid.mesh.box[end, axis]:g}"
 
 
-def leaving_message(grid: Discretisation, tables: Sequence[StageTable]) -> tuple[str | None, bool]:
+def leaving_message(
+    grid: Discretisation, tables: Sequence[StageTable], probability: float
+) -> tuple[str | None, bool]:
     """Return what to say of a state that leaves the domain, and whether it merits a warning."""
     leaving = Leaving(grid, tables, expected=True)
     if not leaving.exits:
         return None, False
-    ranked = sorted(leaving.exits.items(), key=lambda item: (-item[1].bias, -item[1].chance))
+    ranked = sorted(leaving.exits.items(), key=lambda item: -item[1].bias)
     sides = [
-        f"{side_text(grid, side)}, by up to {way.distance:.2g} with probability {way.chance:.2g}"
+        f"{side_text(grid, side)} by up to {way.distance:.2g}"
         for side, way in ranked[:_MOST_SIDES_NAMED]
     ]
     if len(ranked) > len(sides):
-        sides.append(f"and by {len(ranked) - len(sides)} more sides")
+        sides.append(f"and {len(ranked) - len(sides)} more sides")
     costs = tables[0].cost.at(grid.mesh.points)
     finite = np.isfinite(costs)
     bias, spread = leaving.bias[finite], np.ptp(costs[finite])
     verb = "clipped" if grid.outside == "clip" else "extrapolated"
-    opening = f"From some nodes the next state leaves the domain: {'; '.join(sides)}. It is {verb}"
+    leavers = [grid.problem.x[axis] for (axis, _), _ in ranked]
+    names = [f"'{own.name}'" for own in grid.problem.states if set(own.symbols) & set(leavers)]
+    opening = (
+        f"From some nodes the next state leaves the domain of {', '.join(names)} with probability "
+        f"{probability:.3g}: {', '.join(sides)}. It is {verb}"
+    )
     size = (
         f"by roughly {bias.max():.2g} at worst and {np.median(bias):.2g} at a typical node, where "
         f"its range over the domain is {spread:.3g}"
@@ -140,11 +145,10 @@ def leaving_message(grid: Discretisation, tables: Sequence[StageTable]) -> tuple
             f"{opening}, which is serious: it biases the value {size}. Widen the domain, or keep "
             "the state inside with a constraint."
         ), True
-    likely = max(way.chance for way in leaving.exits.values()) > _LIKELY
     return (
         f"{opening}, which looks harmless: if the value goes on as it does near the edge, it is "
         f"biased {size}. check() tries a wider domain."
-    ), likely
+    ), probability > _LIKELY
 
 
 def _outside(

@@ -100,7 +100,7 @@ class GridRoute(Route):
         if report.outside_probability:
             if grid.outside == "extrapolate" and task.times is None:
                 require_finite_value(grid, tables[0], task.policy)
-            message, is_warning = leaving_message(grid, tables)
+            message, is_warning = leaving_message(grid, tables, report.outside_probability)
             if message is not None and not is_measured:
                 notes.append(message)
                 if is_warning:

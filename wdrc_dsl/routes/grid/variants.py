@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -130,4 +130,5 @@ class _ClimbingProgram(StageProgram):
 class _Climbing(Discretisation):
     @cached_property
     def program(self) -> StageProgram:
-        return _ClimbingProgram(self.problem, self.problem.noise, self.requests, self.mesh.box)
+        plain = super().program
+        return _ClimbingProgram(**{own.name: getattr(plain, own.name) for own in fields(plain)})
