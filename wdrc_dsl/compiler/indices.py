@@ -22,9 +22,8 @@ from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError, raise_together
-from wdrc_dsl.language.lookup import LookUp
+from wdrc_dsl.language.lookup import has_look_ups
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.language.shared import distinct_parts
 
 
 class BadIndex(NamedTuple):
@@ -143,7 +142,7 @@ def _bad_index_in_time(
     problem: Problem, expressions: Sequence[sympy.Basic], times: range
 ) -> tuple[BadIndex, int] | None:
     """Return a bad index that the time and the parameters decide, and that time."""
-    if not any(isinstance(part, LookUp) for part in distinct_parts(expressions)):
+    if not has_look_ups(expressions):
         return None
     inputs = (problem.time, *problem.coordinates, *problem.u, *problem.w)
     lower = Lowering.over(inputs, problem.parameter_values)

@@ -9,12 +9,14 @@ The methods whose names start with an underscore are mostly hooks that sympy cal
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy
+
+from wdrc_dsl.language.shared import distinct_parts
 
 #: A table without a name is shown by this many of its first entries.
 _SHOWN_ENTRIES = 3
@@ -138,6 +140,11 @@ class Choice(sympy.Expr):
 
     def _latex(self, printer: Any) -> str:
         return _subscripted(_latex_list(self.entries, printer), self.position.indices, printer)
+
+
+def has_look_ups(expressions: Iterable[sympy.Basic]) -> bool:
+    """Return whether some expressions hold a look-up anywhere."""
+    return any(isinstance(part, LookUp) for part in distinct_parts(expressions))
 
 
 def is_position(index: sympy.Expr, length: int) -> bool:

@@ -8,7 +8,7 @@ of Params, and counts as a constant. An index that uses integer controls u is wr
 with a binary z[k] for each value k of those controls. This is linear in z.
 
 A solver cannot work with NaN, even in a branch that is not taken. So here an index beyond the table
-reads the nearest entry, and it is the `StageEvaluator` that reports such an index.
+reads the nearest entry, and it is `require_entries` that reports such an index.
 """
 
 from __future__ import annotations
@@ -25,12 +25,15 @@ from pyomo.core.expr import NPV_UnaryFunctionExpression
 
 from wdrc_dsl.arrays import Floats, product
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.functions import compile_function
+from wdrc_dsl.compiler.functions import compile_function, stage_lowering
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.compiler.indices import find_bad_index
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.lookup import LookUp
+from wdrc_dsl.language.lookup import LookUp, has_look_ups
+from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.grid.pyomo.builder import Builder
 from wdrc_dsl.routes.grid.pyomo.expressions import Expression
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
 
 #: The name of a look-up among Pyomo's functions.
@@ -62,6 +65,33 @@ def look_up_node(graph: Graph, expression: NPV_UnaryFunctionExpression, index: i
     raised = graph.apply(op.MAX, nearest, graph.constant(0))
     position = graph.apply(op.MIN, raised, graph.constant(len(table.values) - 1))
     return graph.apply(op.LOOKUP, position, function=table)
+
+
+def require_entries(
+    program: StageProgram, cost_to_go: CostToGo, time: int, points: Floats, controls: Floats | None
+) -> None:
+    """Raise if a look-up has no entry at some state, with these controls or else with any."""
+    problem = program.problem
+    final = [cost_to_go.expression] if isinstance(cost_to_go, ExpressionCost) else []
+    if not has_look_ups([*problem.stage_parts, *final]):
+        return
+    lower = stage_lowering(problem, time)
+    outputs = [lower(part) for part in problem.stage_parts]
+    if isinstance(cost_to_go, ExpressionCost):
+        outputs.append(cost_to_go.discounted_node(lower))
+    symbols = problem.coordinates
+    if controls is not None:
+        symbols, points = symbols + problem.u, np.hstack([points, controls])
+    disturbances = program.candidates.points
+    for point in points:
+        rows = np.hstack([np.tile(point, (len(disturbances), 1)), disturbances])
+        known = dict(zip(map(lower, symbols + problem.w), rows.T, strict=True))
+        bad = find_bad_index(lower.graph, outputs, known)
+        if bad is not None:
+            where = describe(symbols + problem.w, rows[bad.point])
+            raise ModelError(
+                bad.message(where if problem.horizon is None else f"{where}, t = {time}")
+            )
 
 
 class LookUps:

@@ -1,0 +1,66 @@
+"""The largest chance of leaving the mesh in one step, over all the stages of a horizon."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from wdrc_dsl.arrays import Floats
+from wdrc_dsl.compiler.functions import Function, timed_lowering
+from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.transition import Transitions
+from wdrc_dsl.routes.stage.step import Sweep
+
+#: Stages are taken together until they have about so many next states.
+_BATCH = 30_000
+
+
+class ExitChance:
+    """Collects the sweeps of a solve. Small ones wait, since many cost little more than one."""
+
+    def __init__(self, grid: Discretisation) -> None:
+        self._grid = grid
+        self._waiting: dict[int, Sweep] = {}  # The key is the time.
+        self._largest = 0.0
+
+    def add(self, sweep: Sweep, time: int) -> None:
+        """Take account of the sweep at a time."""
+        if not (self._grid.problem.x and self._grid.problem.discount):
+            return
+        size = sweep.worst.weights.size
+        if size > _BATCH:
+            chance = Transitions(self._grid, time).outside_probability(sweep)
+            self._largest = max(self._largest, chance)
+            return
+        self._waiting[time] = sweep
+        if size * len(self._waiting) > _BATCH:
+            self._take_waiting()
+
+    def largest(self) -> float:
+        """Return the largest chance so far, under the samples or the worst case."""
+        if self._waiting:
+            self._take_waiting()
+        return min(self._largest, 1.0)
+
+    def _take_waiting(self) -> None:
+        mesh, noise = self._grid.mesh, self._grid.program.noise
+        sweeps = list(self._waiting.values())
+        # The axes are the stage, the node, the atom and the entry of a vector.
+        times = np.array(list(self._waiting), dtype=float)[:, None, None, None]
+        controls = np.array([sweep.controls for sweep in sweeps])[:, :, None]
+        is_feasible = ~np.isinf([sweep.values for sweep in sweeps])
+        distributions: list[tuple[Floats, Floats]] = [(noise.samples, noise.weights)]
+        if not noise.nominal:
+            atoms = np.array([sweep.worst.atoms for sweep in sweeps])
+            distributions.append((atoms, np.array([sweep.worst.weights for sweep in sweeps])))
+        for atoms, weights in distributions:
+            states = self._dynamics(mesh.points[:, None], times, controls, atoms)
+            chances = (weights * mesh.outside(states)).sum(axis=-1)
+            self._largest = float(chances.max(where=is_feasible, initial=self._largest))
+        self._waiting.clear()
+
+    @cached_property
+    def _dynamics(self) -> Function:
+        lower = timed_lowering(self._grid.problem)
+        return Function(lower.graph, [lower(rule) for rule in self._grid.problem.dynamics])
