@@ -348,6 +348,7 @@ def test_unnamed_columns_from_pandas(save, index, values):
         (",5,10\nA,1.5,2\nB,3,4\n", "as the header", [[1.5, 2], [3, 4]]),
         ("site,2023,2024\nA,1.5,2\n", "as a sample", [[2023, 2024], [1.5, 2]]),
         ("0,4.7\n1,-4.5\n2,2.25\n", "left out column 0", WIND),
+        ("site,w\n#1,4\nB,5\nC,7\n", "line 2: skipped this as a comment", [5, 7]),
         ("site,w\nA,1\nB,2\n\n" + CLEAN, "line 2: took this for details", BOTH),
     ],
 )
@@ -363,6 +364,7 @@ def test_doubtful_headers_and_indices_are_reported(save, text, message, expected
         CLEAN,
         "\nYearly means\nyear,wind,rain\n2012,1,2\n",
         "\nYearly means\n2012,1,2\n",
+        "Yearly means\nyear,wind,rain\n2012,1,2\n",
         ",,\nsite,height,x,y\n" + "A,1,2,3\n" * 9,
     ],
 )

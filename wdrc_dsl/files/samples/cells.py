@@ -83,7 +83,7 @@ def is_number(cell: str) -> bool:
 
 def has_number(cells: list[str]) -> bool:
     """Tell whether any of the cells is a number."""
-    return any(map(is_number, cells))
+    return any(map(is_number, reversed(cells)))  # Labels tend to come first.
 
 
 def is_damaged(cell: str) -> bool:

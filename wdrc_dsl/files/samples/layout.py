@@ -33,6 +33,10 @@ def find_samples(table: Table, drop: bool) -> None:
     _take_header(table, kinds)
     _refuse_totals(table, kinds)
     _even_out(table, kinds, drop)
+    for row in table.comments:
+        may_be_label = kinds[0] is Kind.TEXT and row.width == len(kinds) and row.cells[0].isdigit()
+        if may_be_label and row.line > table.header.line:
+            table.doubt(row, "skipped this as a comment. If it is a sample, quote its label.")
     if Kind.DATE not in kinds and Kind.TEXT not in kinds:
         _doubt_blank_rows(table, [row for row in blank if row.cells or len(kinds) == 1])
 
@@ -66,14 +70,15 @@ def _is_sample(row: Row, kinds: list[Kind]) -> bool:
 
 
 def _first_table(table: Table, rows: list[Row]) -> list[Row]:
-    """Return the rows up to a new heading that follows a blank line or repeats the header."""
+    """Return the rows up to a header that is repeated, or that follows a blank line or a title."""
     runs = [list(run) for _, run in groupby(rows, key=lambda row: has_number(row.cells))]
     end = 0
     for before, run, after in zip(runs, runs[1:], runs[2:], strict=False):
         end += len(before)
         is_set_apart = after[0].line - before[-1].line > len(run) + 1
         is_repeat = any(row.cells == runs[0][-1].cells for row in run)
-        if has_number(run[0].cells) or not (is_set_apart or is_repeat):
+        has_title = len(run[0].cells) < len(run[-1].cells)
+        if has_number(run[0].cells) or not (is_set_apart or is_repeat or has_title):
             continue
         kinds = _usual_kinds(before)
         has_names = any((Kind.TEXT, Kind.NUMBER) in _compare(row, kinds) for row in run)

@@ -14,7 +14,7 @@ from wdrc_dsl.files.samples.table import Table, counted, show
 
 #: Numbers that data providers write in place of a missing value, formatted with `.7g`.
 _USUAL_CODE = re.compile(
-    r"-9+\.9+|-99+|99+\.9+|999+|-999\.25|-([78])\1{2,}|-?3276[78]|-?[\d.]+e\+[23]\d"
+    r"-9+\.9+|-99+|99+\.9+|999+|-999\.25|-([78])\1{2,}|-?3276[78]|-?(1|9\.9\d*)e\+[23]\d"
 )
 _INFINITY = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
 
