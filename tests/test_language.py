@@ -82,7 +82,9 @@ def test_sympy_columns_do_not_broadcast_into_matrices():
 
 def test_constant_expressions():
     model = simple(rule=lambda x, u, w: 0.5, cost=lambda x, u, w: 2)[0]
-    assert model.solve().value(x=np.zeros((2, 3))) == pytest.approx(np.full((2, 3), 20))
+    with pytest.warns(wd.WdrcWarning, match="uses the control 'u' or the disturbance 'w'"):
+        solution = model.solve()
+    assert solution.value(x=np.zeros((2, 3))) == pytest.approx(np.full((2, 3), 20))
 
 
 @pytest.mark.parametrize(

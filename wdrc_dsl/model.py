@@ -17,7 +17,7 @@ from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze, refreeze
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import read_state
-from wdrc_dsl.language.usage import parameters_of_set, warn_of_idle_values
+from wdrc_dsl.language.usage import parameters_of_set, warn_of_idle_values, warn_of_unused
 from wdrc_dsl.routes.explain import explain
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.route import Result
@@ -125,7 +125,9 @@ class Model(ModelBuilder):
             "accuracy": accuracy,
             "time_limit": time_limit,
         }
-        return self._solution(run(self._problem, self._options(options)))
+        result = run(self._problem, self._options(options))
+        warn_of_unused(self._declared)
+        return self._solution(result)
 
     def evaluate(self, policy: Solution | Mapping[Any, Any], **options: Any) -> Solution:
         """Return a policy's worst-case value. The options are those of `solve`.
