@@ -15,15 +15,24 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.graph import Graph
 
-_PIECEWISE_CONSTANT = (op.LESS, op.LESS_EQUAL, op.EQUAL, op.AND, op.FLOOR, op.SIGN)
+_PIECEWISE_CONSTANT = (op.LESS, op.LESS_EQUAL, op.EQUAL, op.AND, op.FLOOR, op.LOOKUP)
 _BRANCHING = (op.ABS, op.MAX, op.MIN, op.SELECT, op.SIGN, op.SNAP)
 
 #: The solver gives up on an equation once it has led to so many others.
 _MOST_EQUATIONS = 200
+
+
+class Solutions(NamedTuple):
+    """What is known of the solutions of an equation in v."""
+
+    formulas: list[int]
+    remainders: list[int]  # The switch on each branch that is free of v.
+    complete: bool  # Whether there are no other solutions.
 
 
 class EquationSolver:
@@ -33,16 +42,19 @@ class EquationSolver:
         self._graph, self._control = graph, control
         self._zero = graph.constant(0)
 
-    def solve(self, switch: int) -> tuple[list[int], bool]:
-        """Return formulas for the solutions of ``switch = 0``, and whether they include all."""
-        graph, formulas, complete = self._graph, [], True
+    def solve(self, switch: int) -> Solutions:
+        """Return the solutions of ``switch = 0``."""
+        graph, formulas, remainders, complete = self._graph, [], [], True
         equations = [(switch, self._zero)]
         for _ in range(_MOST_EQUATIONS):
             if not equations:
                 break
             node, target = equations.pop()
             value = graph.value(target)
-            if not self._varies(node) or (value is not None and not math.isfinite(value)):
+            if value is not None and not math.isfinite(value):
+                continue
+            if not self._varies(node):
+                remainders.append(graph.subtract(node, target))
                 continue
             if node == self._control:
                 formulas.append(target)
@@ -56,7 +68,7 @@ class EquationSolver:
                 complete = False
             else:
                 equations += simpler
-        return formulas, complete and not equations
+        return Solutions(formulas, remainders, complete and not equations)
 
     def _varies(self, node: int) -> bool:
         return self._graph.depends_on(node, self._control)
@@ -68,6 +80,8 @@ class EquationSolver:
         first, last = operands[0], operands[-1]
         if code in _PIECEWISE_CONSTANT:
             return []  # It reaches a value only at its own jumps, which have switches of their own.
+        if code == op.SIGN:
+            return [(graph.constant(sign), target) for sign in (-1, 0, 1)]
         if code == op.SNAP:
             return [(first, target)]
         if code in (op.MAX, op.MIN, op.SELECT):

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -24,6 +24,7 @@ from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.equations import EquationSolver
 from wdrc_dsl.compiler.feasibility import Level
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.language.shared import distinct_parts
 
 _JUMPING_FUNCTIONS = (
     sympy.Rel, sympy.Heaviside, sympy.KroneckerDelta, sympy.sign, sympy.floor, sympy.ceiling,
@@ -57,11 +58,13 @@ def nested_roots(
     levels: Sequence[Level],
     disturbances: Sequence[int],
     atoms: Callable[[], Floats],
+    meetings: bool = True,
 ) -> list[list[Root]]:
     """Return the roots of each of the continuous `controls`, whose intervals are in `levels`.
 
     A switch that uses the `disturbances` is solved at each row of ``atoms()``. Such roots and the
-    steps of floors can be many, so they come last.
+    steps of floors can be many, so they come last. Without `meetings`, the roots of a control
+    name no points for the earlier ones.
     """
     jumps = _jumping_nodes(graph, outputs, controls)
     if not jumps:
@@ -84,11 +87,12 @@ def nested_roots(
     found: list[list[Root]] = []
     for index, control in reversed(list(enumerate(controls))):
         level, later = levels[index], controls[index + 1 :]
-        few = _roots(graph, _ending_with(graph, certain, control, later), control)
+        few, remainders = _roots(graph, _ending_with(graph, certain, control, later), control)
         many = _ending_with(graph, sampled, control, later)
         for node in _ending_with(graph, stairs, control, later):
             many += _steps(graph, node, control, level)
-        more = [root for root in _roots(graph, many, control) if root not in few]
+        more, _ = _roots(graph, many, control)
+        more = [root for root in more if root not in few]
         numerical = [root for root in more if root.rank is not None]
         crowd = [root._replace(one_of_many=True) for root in more if root.rank is None]
         found.insert(0, few + numerical + crowd)
@@ -97,23 +101,16 @@ def nested_roots(
             itertools.product(formulas, (level.lower, level.upper)),
             itertools.combinations(formulas, 2),
         )
-        certain += [graph.subtract(first, second) for first, second in pairs]
+        certain += remainders
+        if meetings:
+            certain += [graph.subtract(first, second) for first, second in pairs]
     return found
 
 
-def switching_symbols(expression: sympy.Basic) -> set[sympy.Symbol]:
-    """Return the symbols in the conditions, signs and floors of an expression."""
-    symbols, seen, pending = set(), set(), [(expression, False)]
-    while pending:  # Each distinct subexpression is visited once, however often it is shared.
-        part, is_inside = pending.pop()
-        if (id(part), is_inside) in seen:
-            continue
-        seen.add((id(part), is_inside))
-        if is_inside and part.is_Symbol:
-            symbols.add(part)
-        is_inside = is_inside or isinstance(part, _JUMPING_FUNCTIONS)
-        pending += [(argument, is_inside) for argument in part.args]
-    return symbols
+def switching_symbols(expressions: Iterable[sympy.Basic]) -> set[sympy.Symbol]:
+    """Return the symbols in the conditions, signs and floors of some expressions."""
+    parts = [part for part in distinct_parts(expressions) if isinstance(part, _JUMPING_FUNCTIONS)]
+    return {part for part in distinct_parts(parts) if part.is_Symbol}
 
 
 def _jumping_nodes(graph: Graph, outputs: Sequence[int], controls: Sequence[int]) -> list[int]:
@@ -158,17 +155,18 @@ def _steps(graph: Graph, node: int, control: int, level: Level) -> list[int]:
     return [graph.subtract(argument, integer) for integer in integers]
 
 
-def _roots(graph: Graph, switches: Sequence[int], control: int) -> list[Root]:
-    """Return the distinct roots of the switches in one control."""
-    solver, roots, unsolved = EquationSolver(graph, control), [], []
+def _roots(graph: Graph, switches: Sequence[int], control: int) -> tuple[list[Root], list[int]]:
+    """Return the distinct roots in one control, and the switches on branches free of it."""
+    solver, roots, remainders, unsolved = EquationSolver(graph, control), [], [], []
     for switch in switches:
-        formulas, complete = solver.solve(switch)
-        roots += [Root(node, _magnitude(graph, node)) for node in formulas]
-        if not complete:
+        solutions = solver.solve(switch)
+        roots += [Root(node, _magnitude(graph, node)) for node in solutions.formulas]
+        remainders += solutions.remainders
+        if not solutions.complete:
             unsolved.append(switch)
     for switch in unsolved[:_MOST_NUMERICAL]:
         roots += [Root(switch, graph.constant(0), rank) for rank in range(_NUMERICAL_ROOTS)]
-    return list(dict.fromkeys(roots))
+    return list(dict.fromkeys(roots)), remainders
 
 
 def _magnitude(graph: Graph, output: int) -> int:

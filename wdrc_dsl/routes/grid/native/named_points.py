@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Floats
+from wdrc_dsl.compiler import operations as op
+from wdrc_dsl.compiler.continuity import jumps_at_roots
 from wdrc_dsl.compiler.feasibility import Level
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.lowering import Lowering
@@ -19,6 +23,9 @@ from wdrc_dsl.routes.stage.program import StageProgram
 
 #: A condition on the disturbance names a point for each sample with at least this probability.
 _LEAST_WEIGHT = 1 / 501
+#: With so many continuous controls there are too many combinations of pieces to search without
+#: need. So points are named only if the stage is seen to jump, at one of these many random points.
+_MANY_CONTROLS, _RANDOM_POINTS = 4, 256
 
 
 @dataclass(frozen=True)
@@ -49,35 +56,69 @@ class ControlRoots:
 
 
 def control_roots(
-    program: StageProgram, lower: Lowering, levels: Sequence[Level], outputs: Sequence[int]
+    program: StageProgram, lower: Lowering, levels: Sequence[Level], cost_to_go: CostToGo
 ) -> ControlRoots:
-    """Return the values of each continuous control at which the outputs may jump."""
-    problem = program.problem
+    """Return the values of each continuous control at which the stage may jump."""
+    problem, graph = program.problem, lower.graph
+    outputs = [lower(part) for part in problem.stage_parts]
+    if isinstance(cost_to_go, ExpressionCost):
+        outputs.append(cost_to_go.discounted_node(lower))
     continuous = [lower(problem.u[j]) for j in program.order if not problem.u[j].is_integer]
     integers = len(problem.u) - len(continuous)
     disturbances = [lower(symbol) for symbol in problem.w]
-    roots = nested_roots(
-        lower.graph, outputs, continuous, levels[integers:], disturbances, lambda: _atoms(program)
-    )
-    return ControlRoots([[] for _ in range(integers)] + roots)
+    arguments = continuous, levels[integers:], disturbances, partial(_atoms, program)
+    if len(continuous) >= _MANY_CONTROLS:
+        roots, jumps = nested_roots(graph, outputs, *arguments, meetings=False), False
+        if any(roots):
+            inputs = _random_inputs(program, lower, levels)
+            pairs = zip(continuous, roots, strict=True)
+            jumps = any(jumps_at_roots(graph, outputs, inputs, *pair) for pair in pairs)
+        if not jumps:
+            return ControlRoots([[] for _ in problem.u])
+    return ControlRoots([[] for _ in range(integers)] + nested_roots(graph, outputs, *arguments))
 
 
 def names_points(program: StageProgram, cost_to_go: CostToGo, time: int) -> bool:
     """Return whether a stage names any point for a continuous control."""
-    lower = stage_lowering(program.problem, time)
-    levels = program.levels(lower)
-    outputs = [lower(part) for part in program.problem.stage_parts]
-    if isinstance(cost_to_go, ExpressionCost):
-        outputs.append(cost_to_go.discounted_node(lower))
-    return any(control_roots(program, lower, levels, outputs).levels)
-
-
-def root_samples(program: StageProgram) -> Floats:
-    """Return the samples on which the roots of the stage term and the dynamics may depend."""
     problem = program.problem
-    if any(not switching_symbols(part).isdisjoint(problem.w) for part in problem.stage_parts):
-        return _atoms(program)
-    return np.zeros(0)
+    final = [cost_to_go.expression] if isinstance(cost_to_go, ExpressionCost) else []
+    if not switching_symbols([*problem.stage_parts, *final]):
+        return False
+    lower = stage_lowering(problem, time)
+    return any(control_roots(program, lower, program.levels(lower), cost_to_go).levels)
+
+
+def roots_key(program: StageProgram) -> Hashable:
+    """Return what the roots before a table of values depend on, besides the model's expressions."""
+    problem = program.problem
+    symbols = switching_symbols(problem.stage_parts)
+    atoms = None if symbols.isdisjoint(problem.w) else _atoms(program).tobytes()
+    box = None if symbols.isdisjoint(problem.u) else program.box.tobytes()
+    return atoms, box
+
+
+def _random_inputs(program: StageProgram, lower: Lowering, levels: Sequence[Level]) -> Floats:
+    """Return a spread of states, controls and disturbances, with a row for each of the inputs."""
+    problem, graph, generator = program.problem, lower.graph, np.random.default_rng(0)
+    inputs = np.zeros((sum(node.code == op.INPUT for node in graph.nodes), _RANDOM_POINTS))
+
+    def draw(symbol: sympy.Symbol, low: Floats, high: Floats) -> None:
+        # An open side is taken to lie a little beyond the other side, or beyond zero.
+        low = np.where(np.isfinite(low), low, np.fmin(high, 0) - 1)
+        high = np.where(np.isfinite(high), high, np.maximum(low, 0) + 1)
+        values = low + (high - low) * generator.random(_RANDOM_POINTS)
+        inputs[lower(symbol)] = np.rint(values) if symbol.is_integer else values
+
+    for symbol, low, high in zip(problem.x, *program.box, strict=True):
+        draw(symbol, low, high)
+    for chain in problem.chains:
+        inputs[list(map(lower, chain.symbols))] = generator.choice(chain.values, _RANDOM_POINTS)
+    if problem.varies_in_time and graph.value(lower(problem.time)) is None:
+        inputs[lower(problem.time)] = generator.integers(problem.horizon or 1, size=_RANDOM_POINTS)
+    inputs[list(map(lower, problem.w))] = generator.choice(program.noise.samples, _RANDOM_POINTS).T
+    for j, level in zip(program.order, levels[:-1], strict=True):
+        draw(problem.u[j], *graph.evaluate([level.lower, level.upper], list(inputs)))
+    return inputs
 
 
 def _atoms(program: StageProgram) -> Floats:

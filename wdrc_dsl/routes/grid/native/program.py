@@ -16,7 +16,7 @@ from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.native.kernels.inputs import StageTape
 from wdrc_dsl.routes.grid.native.kernels.instructions import OPERATION
-from wdrc_dsl.routes.grid.native.named_points import control_roots, root_samples
+from wdrc_dsl.routes.grid.native.named_points import control_roots, roots_key
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -71,10 +71,9 @@ def stage_tape(
     problem, constants = program.problem, program.problem.parameter_values
     numbers = tuple(constants.get(symbol) for symbol in problem.stage_symbols)
     ranges = program.candidates.support.tobytes(), program.control_ranges.tobytes()
-    samples = root_samples(program).tobytes()
     inputs = problem.coordinates, problem.u, problem.w
     kinds = tuple(constraint.equality for constraint in problem.constraints)
-    key = problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds, samples
+    key = problem.stage_parts, problem.sign, inputs, numbers, ranges, kinds, roots_key(program)
     entry = _cache_entry(key)
     if entry.tape is not None:
         return entry.tape
@@ -116,7 +115,7 @@ def _write(
     outputs = [uncertain_cost, certain_cost, *next_state]
     for level in levels:
         outputs += [level.lower, level.upper, level.violation]
-    roots = control_roots(program, lower, levels, outputs)
+    roots = control_roots(program, lower, levels, cost_to_go)
     outputs += roots.nodes
     tape = write_tape(graph, outputs, list(map(lower, states)), controls, disturbances, callbacks)
 
