@@ -191,7 +191,6 @@ def test_a_missing_value_names_its_line(save, mark, value, line):
         ("w\n1,234\n2,345\n", "line 2: '1,234' .* 1.234 or 1234"),
         ("year;w\n1871;1.120\n1872;963\n", "line 2: '1.120' .* 1.12 or 1120"),
         ("a;b\n1,5;2\n2.5;3\n", "line 3: '2.5' .*decimal comma"),
-        ("4,7\n2,5\n", "line 1: '4,7' may be two columns"),
         ("Nile\n1871,1120\n1872,1160\n1873,1210\n", "line 2: '1871,1120' may be two columns"),
         ("w\n----\n1\n----\n3\n", "line 4: '----'"),
         ("a\tb\n1\t\n2\t\n4\t1\n", "line 2: column 'b' is empty"),
@@ -478,3 +477,10 @@ def test_missing_values_on_the_command_line(save, capsys, codes):
 def test_the_example_in_the_docstring():
     (example,) = doctest.DocTestFinder().find(read_samples)
     assert doctest.DocTestRunner().run(example) == (0, 3)
+
+
+def test_pairs_without_a_header_are_standard_csv(tmp_path):
+    path = tmp_path / "pairs.csv"
+    path.write_text("4,7\n2,5\n")
+    with pytest.warns(WdrcWarning, match="line 1: read as standard CSV, although '4,7' may be"):
+        assert read_samples(path).tolist() == [[4, 7], [2, 5]]

@@ -158,8 +158,11 @@ def _is_one_column(table: Table, rows: list[Row], separator: str, expects_pairs:
     elif like_two:
         return False
     row = next(row for row in rows[start:] if "," in row.text)
-    raise table.error(
-        row,
+    doubt = (
         f"{show(row.text)} may be two columns or one number with a decimal comma. For two, put a "
-        "header like 'a,b' right above it or pass columns=[0, 1]. For one, use a header like 'a'.",
+        "header like 'a,b' right above it or pass columns=[0, 1]. For one, use a header like 'a'."
     )
+    if len(pairs) < len(rows):
+        raise table.error(row, doubt)
+    table.doubt(row, f"read as standard CSV, although {doubt}")
+    return False
