@@ -12,6 +12,8 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+_ROUNDING = 4e-15  # A few operations can change a number by this share of its size.
+
 
 def frozen(values: ArrayLike) -> Floats:
     """Return a read-only float copy."""
@@ -31,3 +33,18 @@ def product(axes: Sequence[NDArray[Any]]) -> Floats:
 def largest(values: Floats) -> float:
     """Return the largest magnitude among the finite values, or zero."""
     return float(np.abs(values).max(where=np.isfinite(values), initial=0))
+
+
+def spread(values: Floats) -> float:
+    """Return the range of the finite values, or zero. Unlike `largest`, it ignores their origin."""
+    finite = values[np.isfinite(values)]
+    return float(finite.max() - finite.min()) if finite.size else 0.0
+
+
+def edge_slack(box: Floats, share: float) -> Floats:
+    """Return how far a number may lie beyond the (2, n) ends of a box, and still count as inside.
+
+    That is a share of the width, plus the rounding of numbers as far from zero as the ends are.
+    """
+    low, high = box
+    return share * (high - low) + _ROUNDING * np.maximum(abs(low), abs(high))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -16,6 +16,7 @@ _USABLE_SHARE = 0.8
 _ASSUMED_BYTES = 16e9  # where the system does not say
 _SMALL_BYTES = 1e6  # Work below this size is not worth a look at the limits.
 _LARGEST_IN_FULL = 10**9  # A count from here on is written with an exponent.
+_MOST_LISTED = 8  # A shape with more axes is not written out.
 _BYTE_UNITS = (("TB", 10**12), ("GB", 10**9), ("MB", 10**6))
 
 #: Where Linux describes this process, and where it mounts the control groups of containers.
@@ -55,6 +56,13 @@ def short_count(count: float) -> str:
     if count < _LARGEST_IN_FULL:
         return f"{count:,.0f}"
     return f"{Decimal(count if isinstance(count, int) else float(count)):.1e}"
+
+
+def short_shape(counts: Sequence[int]) -> str:
+    """Return the counts along some axes as 51 x 21, or only their number if they are many."""
+    if len(counts) > _MOST_LISTED:
+        return f"{len(counts)} axes"
+    return " x ".join(short_count(count).replace(",", "") for count in counts)
 
 
 def short_bytes(size: float) -> str:

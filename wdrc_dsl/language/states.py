@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, edge_slack
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.language.problem import Block, Problem, integer_mask
 from wdrc_dsl.language.vector import Vector
 
 #: A value this close to an integer counts as that integer.
 _INTEGER_TOLERANCE = 1e-9
-#: A value this close to one of a Markov state's, relative to the largest of them, counts as it.
+#: A value this close to one of a Markov state's, relative to their range, counts as it.
 _MARKOV_TOLERANCE = 1e-9
 #: A state this far outside the domain, relative to the domain's width, counts as on its edge.
 _DOMAIN_TOLERANCE = 1e-9
@@ -100,7 +100,8 @@ def _snap_markov_states(problem: Problem, points: Floats) -> None:
         given = points[..., column]
         distances = abs(given[..., None] - chain.values)
         nearest = chain.values[distances.argmin(axis=-1)]
-        wrong = given[abs(given - nearest) > _MARKOV_TOLERANCE * abs(chain.values).max()]
+        ends = np.array([chain.values.min(), chain.values.max()])
+        wrong = given[abs(given - nearest) > edge_slack(ends, _MARKOV_TOLERANCE)]
         if wrong.size:
             raise DataError(f"'{chain.name}' takes the values {chain.values}, not {wrong[0]:g}.")
         points[..., column] = nearest
@@ -109,14 +110,14 @@ def _snap_markov_states(problem: Problem, points: Floats) -> None:
 def confine(problem: Problem, states: Floats, box: Floats) -> None:
     """Clip in place the states that are within rounding of the box, and refuse any beyond it."""
     lower, upper = box
-    slack = _DOMAIN_TOLERANCE * (upper - lower)
+    slack = edge_slack(box, _DOMAIN_TOLERANCE)
     outside = (states < lower - slack) | (states > upper + slack)
     if outside.any():
         index = tuple(np.argwhere(outside)[0])
         column = index[-1]
         raise DataError(
-            f"{problem.x[column]} = {states[index]:.10g} is outside the domain "
-            f"({lower[column]:g}, {upper[column]:g}) on which the model was solved. "
+            f"{problem.x[column]} = {states[index]:.15g} is outside the domain "
+            f"({lower[column]:.15g}, {upper[column]:.15g}) on which the model was solved. "
             "Widen the domain and solve again."
         )
     np.clip(states, lower, upper, out=states)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, spread
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.memory import explaining_memory_errors
 from wdrc_dsl.routes.answer import (
     Answer,
     Distributions,
@@ -31,7 +32,7 @@ from wdrc_dsl.routes.stage.requests import read_grid
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort
 
 _QUERY_CHUNK = 50_000
-#: Between nodes the controls are optimal to this share of the largest cost, or of `_LARGE_COST`.
+#: Between nodes the controls are optimal to this share of the costs' spread, up to `_LARGE_COST`.
 _QUERY_ACCURACY = 1e-11
 _LARGE_COST = 1e3
 
@@ -66,6 +67,7 @@ class GridAnswer(Answer):
         cost = cost_of_stage(self.problem, self.tables, stage)
         return self.problem.sign * cost.at(points) + 0.0  # adding zero turns -0.0 into 0.0
 
+    @explaining_memory_errors("Ask for fewer states at a time.")
     def controls(self, points: Floats, stage: int) -> Floats:
         table, mesh = self._table(stage), self.grid.mesh
         if self.policy is not None:
@@ -73,7 +75,7 @@ class GridAnswer(Answer):
         nodes = mesh.nearest(points)
         controls, costs = table.controls[nodes], table.cost.costs[nodes]
         between = np.flatnonzero((points != mesh.points[nodes]).any(axis=1))
-        effort = Effort(_QUERY_ACCURACY * min(largest(table.cost.costs), _LARGE_COST))
+        effort = Effort(_QUERY_ACCURACY * min(spread(table.cost.costs), _LARGE_COST))
         for start in range(0, len(between), _QUERY_CHUNK):
             rows = between[start : start + _QUERY_CHUNK]
             sweep = self._step.bellman_operator(

@@ -6,15 +6,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from wdrc_dsl.arrays import edge_slack
 from wdrc_dsl.compiler.feasibility import violations
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StageTable
 
-#: A control this close to the end of its range, relatively, is at that end.
+#: A control within this share of its range from an end is at that end.
 _AT_END = 1e-9
-#: The relative step beyond that end, at which the model's own constraints are tested.
-_STEP_BEYOND = 1e-6
+#: The model's own constraints are tested beyond that end, by these shares of the range and the end.
+_STEP_BEYOND, _STEP_BEYOND_ROUNDING = 1e-6, 1e-13
 
 
 def infinite_values(
@@ -57,9 +58,11 @@ def range_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iterat
 def _presses(grid: Discretisation, table: StageTable, side: int, column: int) -> bool:
     """Return whether a control is at an end of its range where the model would let it go on."""
     end, outward = grid.program.control_ranges[side, column], 1 if side else -1
-    at_end = np.isclose(table.controls[:, column], end, rtol=_AT_END, atol=0)
+    ends = grid.program.requests[grid.problem.u[column]].ends
+    assert ends is not None
+    at_end = abs(table.controls[:, column] - end) <= edge_slack(ends, _AT_END)
     beyond = table.controls[at_end]
-    beyond[:, column] += outward * _STEP_BEYOND * max(1, abs(end))
+    beyond[:, column] += outward * (_STEP_BEYOND * np.ptp(ends) + _STEP_BEYOND_ROUNDING * abs(end))
     support = grid.program.candidates.support
     broken = violations(grid.problem, grid.mesh.points[at_end], beyond, support, table.time)
     return bool((broken.max(axis=1) <= 0).any())

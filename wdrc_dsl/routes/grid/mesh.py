@@ -17,15 +17,16 @@ interpolated, and each combination of their values is called a regime.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from wdrc_dsl.arrays import Bools, Floats, Ints, product
+from wdrc_dsl.arrays import Bools, Floats, Ints, edge_slack, product
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Chain, Problem, integer_mask, regime_transition
-from wdrc_dsl.memory import require_memory
+from wdrc_dsl.memory import require_memory, short_count, short_shape
 from wdrc_dsl.routes.stage.requests import Requests, state_box, unbounded
 
 #: The default nodes along each continuous axis, for one such axis, for two, and so on.
@@ -40,6 +41,8 @@ _OUTSIDE_TOLERANCE = 1e-9
 _EVEN_TOLERANCE = 1e-11
 #: An inner node within this share of the width from zero is put at exactly zero.
 _ZERO_TOLERANCE = 1e-14
+#: An axis narrower than this share of its distance from zero is resolved to under three digits.
+_LEAST_RELATIVE_WIDTH = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +158,7 @@ class Mesh:
     def beyond(self, states: Floats) -> tuple[Bools, Bools]:
         """Return whether each coordinate lies below its axis, and whether it lies above it."""
         low, high = self.box
-        slack = _OUTSIDE_TOLERANCE * (high - low)
+        slack = edge_slack(self.box, _OUTSIDE_TOLERANCE)
         return states < low - slack, states > high + slack
 
     def _locate(self, axis: int, y: Floats) -> tuple[Ints, Floats]:
@@ -185,6 +188,8 @@ def build_mesh(problem: Problem, requests: Requests, extrapolate: bool, slow: bo
         nodes = requests[symbol].nodes
         if nodes is None:
             nodes = _even_nodes(low, high, count)
+        if not symbol.is_integer:
+            _require_resolution(symbol.name, nodes)
         axes.append(nodes)
     return Mesh(tuple(axes), integer, problem.chains, extrapolate)
 
@@ -227,6 +232,15 @@ def _even_nodes(low: float, high: float, count: int) -> Floats:
     return nodes
 
 
+def _require_resolution(name: str, nodes: Floats) -> None:
+    """Raise an error if an axis lies so far from zero that rounding blurs its nodes."""
+    if nodes[-1] - nodes[0] < _LEAST_RELATIVE_WIDTH * abs(nodes[0]) and len(nodes) > 1:
+        raise ModelError(
+            f"the domain of '{name}' is only {nodes[-1] - nodes[0]:.3g} wide at {nodes[0]:g}, so "
+            f"rounding would spoil the answer. Measure '{name}' from a point of its domain."
+        )
+
+
 def _even_spacing(nodes: Floats) -> float:
     """Return the spacing of even nodes, or zero if they are uneven. A single node has 1."""
     if len(nodes) == 1:
@@ -251,9 +265,24 @@ def _require_memory(problem: Problem, counts: list[int]) -> None:
         corners = 2 ** int((~integer_mask(problem.states)).sum())
         node_bytes += 30 * min(atoms * corners, size)  # a row of the transition matrix
     regime_bytes = 8 * math.prod(chain_sizes) ** 2
-    names = ", ".join(f"'{state.name}'" for state in problem.states)
     require_memory(
-        float(size * node_bytes + regime_bytes),
-        f"{size:,} nodes ({' x '.join(map(str, shape))}) with {samples} samples",
-        f"Reduce the grid of {names}, the number of states, or the number of samples.",
+        size * node_bytes + regime_bytes,
+        f"{short_count(size)} nodes ({short_shape(shape)}) with {short_count(samples)} samples",
+        f"Reduce {', or '.join(_reducible(problem))}.",
     )
+
+
+def _reducible(problem: Problem) -> Iterator[str]:
+    """Yield what a user could reduce, so that a solve needs less memory."""
+    for integer, size in (False, "grid"), (True, "domain"):
+        names = [f"'{state.name}'" for state in problem.states if state.integer == integer]
+        if names:
+            yield f"the {size} of {', '.join(names)}"
+    if problem.chains:
+        yield f"the values of {', '.join(repr(chain.name) for chain in problem.chains)}"
+    if len(problem.coordinates) > 1:
+        yield "the number of states"
+    if problem.horizon is not None and problem.horizon > 1:
+        yield "the horizon"
+    if len(problem.noise.weights) > 1:
+        yield "the number of samples"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, largest, spread
 from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Value, ValueAtStage
@@ -96,7 +96,7 @@ def _backward_induction(
     tables, residuals = [], []
     sweep, error, leaving = None, 0.0, 0.0
     for time in reversed(times):
-        scale = 0.0 if sweep is None else largest(sweep.values)
+        scale = 0.0 if sweep is None else spread(sweep.values)
         accuracy = _SEARCH_SHARE * task.options.tol * min(1.0, scale) / len(times)
         sweep = operators.apply(cost_to_go, time, sweep, Effort(accuracy))
         error += accuracy
