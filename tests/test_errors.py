@@ -122,7 +122,7 @@ def test_nan_names_the_point(changes, message):
 
 
 def test_too_large_is_refused_before_any_work():
-    with pytest.raises(wd.SolveError, match=r"10,000,000,000,000 nodes.*GB.*grid of 'x'"):
+    with pytest.raises(wd.SolveError, match=r"1\.0e\+13 nodes.*TB.*grid of 'x'"):
         simple()[0].solve(grid={"x": 10**13})
     with pytest.raises(wd.SolveError, match="points of 'w'"):
         static(lambda w: w, wd.WassersteinBall([0], radius=1, p=1)).solve(grid={"w": 10**13})
