@@ -34,7 +34,7 @@ def test_portfolio(radius, cost):
     solution = shipped("portfolio").with_parameters(radius=radius).solve()
     assert solution.value() == pytest.approx(cost, abs=1e-6)
     assert solution.policy()["x"].sum() == pytest.approx(1, abs=1e-12)
-    assert solution.report.inner_maximum == ("local" if radius else "exact")
+    assert solution.report.inner_maximum == "exact"
 
 
 @pytest.mark.parametrize("metric", NORMS)

@@ -15,7 +15,7 @@ from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Distance, Problem, describe
 
 #: The order that `numpy.linalg.norm` takes for each named metric.
-_NORM_ORDERS = {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}
+NORM_ORDERS = {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}
 
 
 class Function:
@@ -121,7 +121,7 @@ def distances(
     `metric` is the name of a norm, or an expression whose parameters take the `constants`.
     """
     if isinstance(metric, str):
-        return np.linalg.norm(first - second, _NORM_ORDERS[metric], axis=-1)
+        return np.linalg.norm(first - second, NORM_ORDERS[metric], axis=-1)
     symbols = metric.first + metric.second
     lower = Lowering.over(symbols, constants)
     function = CheckedFunction(lower.graph, [lower(metric.expression)], symbols)

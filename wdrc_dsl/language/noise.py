@@ -9,6 +9,9 @@ optimization with Wasserstein distance", 2023) writes it with a price m of trans
 A ball has the budget radius**p and takes the best price. A penalty fixes the price, and has no
 budget. The other sets keep the samples where they are, and change their weights.
 
+For a high order, radius**p may overflow. So a route can measure distance in `length_unit`,
+and then works with `scaled_size` and `scaled_costs`.
+
 Routes ask a set these questions, and never which kind it is.
 """
 
@@ -17,9 +20,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Floats
+
+#: A scaled cost above this counts as infinite. No mass to speak of can move so far.
+LARGEST_COST = 1e40
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +78,27 @@ class Noise:
         """Whether the adversary moves mass within a budget, so that its price is to be found."""
         return self.transports and self.budget is not None
 
+    @property
+    def length_unit(self) -> float:
+        """The distance that makes the budget or the penalty 1. For p = 1 no unit is needed."""
+        return 1.0
+
+    @property
+    def scaled_size(self) -> float:
+        """The budget, the penalty or else the size, when distances are in `length_unit`."""
+        return self.size
+
+    @property
+    def price_unit(self) -> float:
+        """The price in the user's units that a price of 1 for `scaled_costs` stands for."""
+        return _power(self.length_unit, -self.p)
+
+    def scaled_costs(self, distances: Floats) -> Floats:
+        """Return the costs of transport over distances, which are first put in `length_unit`."""
+        with np.errstate(over="ignore"):
+            costs = (distances / self.length_unit) ** self.p
+        return costs if self.p in (1, 2) else np.where(costs <= LARGEST_COST, costs, np.inf)
+
     def budget_value(self, price: float) -> float:
         """Return the term ``price * budget`` of the dual, which is zero without a budget."""
         return price * self.budget if self.budget else 0.0
@@ -89,7 +117,15 @@ class BallNoise(Noise):
 
     @property
     def budget(self) -> float:
-        return self.size**self.p
+        return _power(self.size, self.p)
+
+    @property
+    def length_unit(self) -> float:
+        return self.size if self.p != 1 and self.size > 0 else 1.0
+
+    @property
+    def scaled_size(self) -> float:
+        return self.size / self.length_unit
 
 
 class PenaltyNoise(Noise):
@@ -106,6 +142,18 @@ class PenaltyNoise(Noise):
     @property
     def penalty(self) -> float:
         return self.size
+
+    @property
+    def length_unit(self) -> float:
+        return 1.0 if self.p == 1 else _power(self.size, -1 / self.p)
+
+    @property
+    def scaled_size(self) -> float:
+        return self.size if self.p == 1 or self.size == 0 else 1.0
+
+    @property
+    def price_unit(self) -> float:
+        return 1.0 if self.p == 1 else self.size
 
 
 class KLNoise(Noise):
@@ -142,3 +190,9 @@ class CustomNoise(Noise):
     @property
     def nominal(self) -> bool:
         return False
+
+
+def _power(base: float, exponent: float) -> float:
+    """Return a power, which is infinite where Python's own would raise an error."""
+    with np.errstate(over="ignore", divide="ignore"):
+        return float(np.float64(base) ** exponent)

@@ -34,7 +34,8 @@ class Discretisation:
     def program(self) -> StageProgram:
         """The program that is solved at each node."""
         box = state_box(self.problem, self.requests)
-        return StageProgram(self.problem, self.problem.noise, self.requests, box)
+        clips = self.outside == "clip"
+        return StageProgram(self.problem, self.problem.noise, self.requests, box, clips)
 
     def grid_option(self) -> dict[str, Any]:
         """Return the `grid` that reproduces this discretisation, with the states' nodes in full."""

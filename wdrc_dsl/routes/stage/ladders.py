@@ -28,8 +28,9 @@ from wdrc_dsl.language.noise import Noise
 _MOST_RUNGS = 24
 #: The number of rays from a sample in two dimensions.
 _DIRECTIONS = 16
-#: The metric along a ray is measured over this share of the support's widest side.
-_PROBE_STEP = 1e-6
+#: The metric along a ray is measured over this share of the support's widest side, or if that is
+#: more, over so many gaps between neighbouring floats.
+_PROBE_STEP, _PROBE_ROUNDINGS = 1e-6, 1000
 #: No rung is shorter than this share of that side.
 _SHORTEST_STEP = 1e-7
 #: Under a penalty, the shortest rung is this share of that side.
@@ -39,15 +40,15 @@ _MERGING_SHARE = 0.1
 #: This stands in for a length of zero, where a length divides.
 _TINY = 1e-300
 
-#: A function that returns the cost of transport between points and samples.
-TransportCost = Callable[[Floats, Floats], Floats]
+#: A function that returns the distances between points and samples.
+Metric = Callable[[Floats, Floats], Floats]
 
 
-def build_ladders(noise: Noise, support: Floats, axes: list[Floats], cost: TransportCost) -> Floats:
+def build_ladders(noise: Noise, support: Floats, axes: list[Floats], metric: Metric) -> Floats:
     """Return the points (samples, rungs and rays, dimension), from the longest rung down."""
     samples, dimension = noise.samples, len(axes)
     rays = _rays(dimension)
-    shortest = _shortest_steps(noise, support, rays, cost)
+    shortest = _shortest_steps(noise, support, rays, metric)
     factors = _rung_factors(noise.p, axes, shortest.min())
     steps = factors[:, None, None] * shortest[:, None, :, None] * rays  # sample, rung, ray, axis
     points = np.clip(samples[:, None] + steps.reshape(len(samples), -1, dimension), *support)
@@ -72,7 +73,7 @@ def merge_on_line(nodes: Floats, samples: Floats, ladders: Floats) -> Floats:
         after = np.clip(np.searchsorted(line, new), 1, len(line) - 1)
         to_line = np.minimum(abs(new - line[after - 1]), abs(line[after] - new))
         new = new[to_line > gap]
-        _, first_in_each_gap = np.unique(np.floor(new / gap), return_index=True)
+        _, first_in_each_gap = np.unique(np.floor((new - line[0]) / gap), return_index=True)
         line = np.union1d(line, new[first_in_each_gap])
     return line
 
@@ -86,16 +87,17 @@ def _rays(dimension: int) -> Floats:
     return np.column_stack([np.cos(angles), np.sin(angles)]).round(15)
 
 
-def _shortest_steps(noise: Noise, support: Floats, rays: Floats, cost: TransportCost) -> Floats:
+def _shortest_steps(noise: Noise, support: Floats, rays: Floats, metric: Metric) -> Floats:
     """Return the step h for each sample and ray."""
     widest = max(float(np.ptp(support, axis=0).max()), _TINY)
     if not noise.spends_budget:
         return np.full((len(noise.samples), len(rays)), _PENALTY_STEP * widest)
     # A short probe along each ray tells what step covers the radius in the metric's own units.
     samples = noise.samples[:, None]
-    probes = np.clip(samples + _PROBE_STEP * widest * rays, *support)
+    step = max(_PROBE_STEP * widest, _PROBE_ROUNDINGS * np.spacing(abs(support).max()))
+    probes = np.clip(samples + step * rays, *support)
     length = np.linalg.norm(probes - samples, axis=-1)
-    distance = cost(probes, samples) ** (1 / noise.p)
+    distance = metric(probes, samples)
     steps = np.where(distance > 0, noise.size * length / np.maximum(distance, _TINY), widest)
     if noise.p != 1:
         steps = steps / 2

@@ -25,7 +25,8 @@ from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import require_memory, short_count
-from wdrc_dsl.routes.stage.candidates import Candidates, build_candidates
+from wdrc_dsl.routes.stage.candidates import Candidates
+from wdrc_dsl.routes.stage.inner_maximum import InnerMaximum
 from wdrc_dsl.routes.stage.requests import Requests
 
 #: Scanned values of each continuous control, by the number of such controls.
@@ -37,18 +38,25 @@ _BYTES_PER_SCANNED_CONTROL = 64.0
 class StageProgram:
     """A problem's stage under the ambiguity set `noise`.
 
-    `box` holds the (2, n) ends of the states at which the program will be solved.
+    `box` holds the (2, n) ends of the states at which the program will be solved. If it `clips`,
+    next states are moved back into that box.
     """
 
     problem: Problem
     noise: Noise
     requests: Requests
     box: Floats
+    clips: bool = True
 
     @cached_property
+    def inner(self) -> InnerMaximum:
+        """The choice of a method for the worst case."""
+        return InnerMaximum(self.problem, self.noise, self.requests, self.box, self.clips)
+
+    @property
     def candidates(self) -> Candidates:
         """The points that the adversary may move mass to."""
-        return build_candidates(self.problem, self.noise, self.requests)
+        return self.inner.candidates
 
     @cached_property
     def control_ranges(self) -> Floats:
@@ -110,9 +118,7 @@ class StageProgram:
     @property
     def inner_maximum(self) -> str:
         """How the worst case is found: "exact", on a "grid", or by a "local" search."""
-        if self.candidates.exchange:
-            return "local"
-        return "exact" if self.candidates.complete else "grid"
+        return self.inner.verdict.kind
 
     def approximations(self) -> Iterator[str]:
         """Yield what the report must say of this discretisation."""

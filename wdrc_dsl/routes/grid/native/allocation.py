@@ -8,8 +8,11 @@ import numpy as np
 
 from wdrc_dsl.routes.grid.native.kernels import inputs
 from wdrc_dsl.routes.grid.native.kernels import workspace as ws
+from wdrc_dsl.routes.grid.native.kernels.exchange_data import new_responses, new_ridge
 
 _MEMO_ROWS = 4096  # This must be a power of two.
+# The pool of the exchange method holds so many points, and so many more for each sample.
+_POOL_POINTS, _POOL_POINTS_PER_SAMPLE = 4096, 4
 
 
 def allocate(
@@ -26,8 +29,9 @@ def allocate(
     samples, dimension, controls = len(ambiguity.weights), len(support.lower), len(scan.counts)
     atoms = samples + 1
     reported_atoms = 0 if ambiguity.kind == inputs.NOMINAL else atoms
-    climb_columns = 2 * dimension + 2 * ws.STEP_LENGTHS + 1
-    columns = candidates.total + atoms + climb_columns
+    first_pool_column = candidates.total + atoms + 2 * dimension + 2 * ws.STEP_LENGTHS
+    pool_capacity = _POOL_POINTS + _POOL_POINTS_PER_SAMPLE * samples if candidates.exchange else 0
+    columns = first_pool_column + pool_capacity + 1
     rows = np.zeros((tape.row_count, columns))
     rows[:dimension, : candidates.shared] = candidates.points.T
     # Only integer controls meet the same keys again and again.
@@ -69,6 +73,8 @@ def allocate(
             target=np.zeros(dimension),
             metric_scalars=metric.initial_scalars.copy(),
         ),
+        ridge=new_ridge(dimension),
+        responses=new_responses(first_pool_column, pool_capacity),
         search=ws.Search(
             shares=np.zeros(controls),
             last_integer=np.zeros(controls + 1),

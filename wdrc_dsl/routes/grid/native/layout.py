@@ -12,6 +12,7 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.noise import (
+    LARGEST_COST,
     BallNoise,
     CustomNoise,
     CVaRNoise,
@@ -30,6 +31,7 @@ from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.program import StageProgram
+from wdrc_dsl.routes.stage.support import far_box
 
 _AMBIGUITY_KINDS = {
     BallNoise: inputs.BALL,
@@ -92,9 +94,13 @@ def ambiguity(noise: Noise) -> inputs.Ambiguity:
     """Return the ambiguity set."""
     return inputs.Ambiguity(
         kind=inputs.NOMINAL if noise.nominal else _AMBIGUITY_KINDS[type(noise)],
-        size=float(noise.size if noise.budget is None else noise.budget),
+        size=float(noise.scaled_size),
         p=float(noise.p),
         weights=noise.weights.copy(),
+        length=float(noise.length_unit),
+        price_unit=float(noise.price_unit),
+        largest_cost=LARGEST_COST,
+        inverse_length=1 / noise.length_unit,
     )
 
 
@@ -118,8 +124,8 @@ def candidates(program: StageProgram) -> inputs.Candidates:
 
 
 def support(program: StageProgram) -> inputs.Support:
-    """Return the box in which the disturbance lies."""
-    lower, upper = program.candidates.support
+    """Return the box in which the disturbance lies, with any open side closed far out."""
+    lower, upper = far_box(program.noise, program.candidates.support)
     integer = integer_mask(program.problem.disturbances)
     return inputs.Support(lower=lower.copy(), upper=upper.copy(), integer=integer.copy())
 

@@ -16,7 +16,9 @@ from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.native import layout
 from wdrc_dsl.routes.grid.native.allocation import allocate
 from wdrc_dsl.routes.grid.native.diagnosis import fault_error
+from wdrc_dsl.routes.grid.native.exact import ExactWorstCases
 from wdrc_dsl.routes.grid.native.kernels import inputs
+from wdrc_dsl.routes.grid.native.kernels.exchange_data import BY_CLIMBS
 from wdrc_dsl.routes.grid.native.kernels.sweep import solve_states
 from wdrc_dsl.routes.grid.native.kernels.workspace import NO_FAULT, NONE, Fault, Job, Workspace
 from wdrc_dsl.routes.grid.native.program import has_one_tape, stage_tape
@@ -62,6 +64,7 @@ class NativeStep(BellmanStep):
         self._rough_scan = layout.scan(program, rough=True)
         self._has_one_tape = has_one_tape(program.problem)
         self._stage: _Stage | None = None
+        self._exact: ExactWorstCases | None = None
         self._workspaces: dict[int, Workspace] = {}  # Each thread has one.
         self._watchers = defaultdict[int, Watcher](
             partial(Watcher, program, self._callbacks.errors)
@@ -87,6 +90,7 @@ class NativeStep(BellmanStep):
         optimise: bool,
     ) -> Sweep:
         stage = self._current_stage(cost_to_go, time)
+        exact = self._exact_worst_cases(cost_to_go, time)
         table = layout.value_table(self.program.problem.discount, cost_to_go)
         warm_step = _warm_step(cost_to_go, effort.accuracy)
         job = self._job(points, cost_to_go, start, optimise)
@@ -101,6 +105,10 @@ class NativeStep(BellmanStep):
             work.scan = self._rough_scan if effort.rough else self._full_scan
             work.search.accuracy, work.search.warm_step = float(effort.accuracy), warm_step
             work.memo.offsets.fill(NONE)
+            work.responses.method = BY_CLIMBS
+            if exact is not None:
+                exact.prepare(work, time, optimise)
+            link(work)
             self._watchers[thread].watch(work)
             return entry_point(solve_states, work, job)
 
@@ -116,12 +124,35 @@ class NativeStep(BellmanStep):
                 faults[state] = replace(self._workspaces[thread].fault, kind=kind, index=index)
             return not faults
 
+        def raise_first_fault() -> None:
+            if faults:
+                state = min(faults)
+                raise fault_error(self.program, cost_to_go, time, points[state], faults[state])
+
+        def run_state(own_job: Job, state: int) -> None:
+            link(self._workspaces[0])
+            solvers[0] = entry_point(solve_states, self._workspaces[0], own_job)
+            with self._callbacks.raising_errors():
+                take_turn(0, state, state + 1)
+            raise_first_fault()
+
         with self._callbacks.raising_errors():
             run_in_turns(take_turn, len(points), job.block, self.tick, self._callbacks.errors)
-        if faults:
-            state = min(faults)
-            raise fault_error(self.program, cost_to_go, time, points[state], faults[state])
+        raise_first_fault()
+        if exact is not None and exact.needs_oracle:
+            for state in range(len(points)):
+                exact.complete(self._workspaces[0], job, state, run_state)
+                self.tick(state / len(points))
         return self._result(job)
+
+    def _exact_worst_cases(self, cost_to_go: CostToGo, time: int) -> ExactWorstCases | None:
+        """Return the exact method for a step's loss, if there is one."""
+        structure = self.program.inner.structure(cost_to_go, time)
+        if structure is None:
+            return None
+        if self._exact is None or self._exact.structure is not structure:
+            self._exact = ExactWorstCases(self.program, structure, self._callbacks)
+        return self._exact
 
     def _current_stage(self, cost_to_go: CostToGo, time: int) -> _Stage:
         """Return the tape and the axes, which are written again only if they change."""
@@ -152,7 +183,6 @@ class NativeStep(BellmanStep):
             losses, weights = work.loss[:count], work.worst.weights[:count]
             reweight = layout.custom_reweighting(noise, losses, weights)
             work.reweighting.callback = self._callbacks.address(reweight, 0)
-        link(work)
         return work
 
     def _job(self, points: Floats, cost_to_go: CostToGo, start: Start, optimise: bool) -> Job:

@@ -13,17 +13,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdrc_dsl.routes.grid.native.kernels.inputs import (
-    CHEBYSHEV,
-    EUCLIDEAN,
-    FINITE,
-    MANHATTAN,
-    SYMBOLIC,
-)
+from wdrc_dsl.routes.grid.native.kernels.affine import linear_response, uses_exchange
+from wdrc_dsl.routes.grid.native.kernels.exchange_data import BY_CLIMBS
+from wdrc_dsl.routes.grid.native.kernels.inputs import CHEBYSHEV, EUCLIDEAN, FINITE, SYMBOLIC
 from wdrc_dsl.routes.grid.native.kernels.interpreter import copy_point, run_columns, run_scalars
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, sqrt, unit_if
 from wdrc_dsl.routes.grid.native.kernels.losses import compute_losses
-from wdrc_dsl.routes.grid.native.kernels.responses import power
+from wdrc_dsl.routes.grid.native.kernels.responses import cost_of_distance
 from wdrc_dsl.routes.grid.native.kernels.workspace import NONE, STEP_LENGTHS, Workspace
 
 _MOST_ITERATIONS = 60
@@ -34,13 +30,12 @@ _SHORTEST_REACH = 1e-5  # A climb ends if steps below this share of the full one
 _RELATIVE_GAIN = 1e-6  # However rough the sweep, a gain above this share of the value counts.
 _ROUNDING = 1e-14  # A gain this small, relative to the value, is rounding error.
 _TINY = 1e-300  # This keeps a denominator from being zero.
-# The time of the linear response is bisected on a logarithmic scale, from this share of its limit.
-_EARLIEST, _BISECTIONS = 1e-30, 44
+_LEAST_DIFFERENCE = 4e-15  # A difference spans at least this share of a coordinate's magnitude.
 
 
-def uses_exchange(work: Workspace) -> bool:
-    """Return whether the worst case is found by the exchange method."""
-    return work.candidates.exchange
+def uses_climbs(work: Workspace) -> bool:
+    """Return whether the exchange method finds its points by climbs."""
+    return uses_exchange(work) and work.responses.method == BY_CLIMBS
 
 
 @kernel
@@ -59,7 +54,7 @@ def transport_cost(work: Workspace, sample: int, column: int) -> float:
         for j in range(dimension):
             scalars[j], scalars[dimension + j] = rows[j, column], rows[j, origin]
         run_scalars(metric.code, 0, len(metric.code), scalars)
-        return power(scalars[len(scalars) - 1], work.ambiguity.p)
+        return cost_of_distance(work, scalars[len(scalars) - 1])
     for j in range(dimension):
         gap = abs(rows[j, column] - rows[j, origin])
         if metric.kind == CHEBYSHEV:
@@ -68,11 +63,11 @@ def transport_cost(work: Workspace, sample: int, column: int) -> float:
             total += gap * gap
         else:
             total += gap
-    return power(sqrt(total) if metric.kind == EUCLIDEAN else total, work.ambiguity.p)
+    return cost_of_distance(work, sqrt(total) if metric.kind == EUCLIDEAN else total)
 
 
 @kernel
-def _set_coordinate(work: Workspace, j: int, column: int, value: float) -> None:
+def set_coordinate(work: Workspace, j: int, column: int, value: float) -> None:
     """Set coordinate j of a point to the nearest value in the support."""
     support = work.support
     value = min(max(value, support.lower[j]), support.upper[j])
@@ -80,105 +75,81 @@ def _set_coordinate(work: Workspace, j: int, column: int, value: float) -> None:
 
 
 @kernel
-def _linear_response(work: Workspace, sample: int, price: float) -> None:
-    """Set the target to the best response if the loss were linear, for a named metric.
+def net_gain(work: Workspace, sample: int, column: int, price: float) -> float:
+    """Return the loss at a point, less the charge for moving a sample there."""
+    cost = transport_cost(work, sample, column)
+    return work.loss[column] - price * cost if cost < np.inf else -np.inf
 
-    As the price falls, that response follows a path on which each coordinate waits, moves at a
-    steady rate, and stops at the side of the support. We bisect for the time on that path at which
-    the marginal gain equals the marginal charge.
-    """
-    state, rows, origin = work.climb, work.rows, work.candidates.sample_columns[sample]
-    gradient, room, delays = state.gradient, state.room, state.delay
-    dimension, p, euclidean = len(gradient), work.ambiguity.p, work.metric.kind == EUCLIDEAN
-    for j in range(dimension):
-        side = work.support.upper[j] if gradient[j] > 0 else work.support.lower[j]
-        room[j] = abs(side - rows[j, origin])
-    high = 0.0
-    for j in range(dimension):
-        slope, delay = abs(gradient[j]), 0.0
-        if work.metric.kind == MANHATTAN:
-            # The coordinates move one at a time, and the steepest goes first.
-            for other in range(dimension):
-                other_slope = abs(gradient[other])
-                if other_slope > slope or (other_slope == slope and other < j):
-                    delay += room[other]
-        delays[j] = delay
-        if slope > 0:
-            high = max(high, delay + room[j] / (slope if euclidean else 1.0))
-    low = high * _EARLIEST
-    for _ in range(_BISECTIONS):
-        time, marginal_gain, squares = sqrt(low * high), 0.0, 0.0
+
+@kernel
+def first_probe(work: Workspace) -> int:
+    """Return the first column of the trial points."""
+    return work.candidates.total + len(work.previous.weights)
+
+
+@unit_if(uses_climbs)
+def probe_axes(work: Workspace, column: int, share: float) -> None:
+    """Find the loss a share of the support's width up and down each axis from a point."""
+    rows, support, probes = work.rows, work.support, first_probe(work)
+    dimension = len(support.lower)
+    for axis in range(dimension):
+        up, down = probes + 2 * axis, probes + 2 * axis + 1
         for j in range(dimension):
-            slope = abs(gradient[j])
-            wanted = (slope if euclidean else 1.0) * time - delays[j]
-            move = min(max(wanted, 0.0), room[j]) if slope > 0 else 0.0
-            state.target[j] = rows[j, origin] + (move if gradient[j] > 0 else -move)
-            if 0 <= wanted < room[j]:
-                marginal_gain += slope
-            squares += move * move
-        distance = time
-        if euclidean:
-            distance = sqrt(squares)
-            marginal_gain = distance / time
-        if marginal_gain * distance > price * p * power(distance, p):
-            low = time
-        else:
-            high = time
+            rows[j, up] = rows[j, down] = rows[j, column]
+        length = share * (support.upper[axis] - support.lower[axis])
+        length = max(length, _LEAST_DIFFERENCE * abs(rows[axis, column]))
+        if support.integer[axis]:
+            length = max(length, 1.0)
+        set_coordinate(work, axis, up, rows[axis, column] + length)
+        set_coordinate(work, axis, down, rows[axis, column] - length)
+    run_columns(work, work.tape.point_code, probes, probes + 2 * dimension)
+    compute_losses(work, probes, probes + 2 * dimension)
 
 
-@unit_if(uses_exchange)
+@unit_if(uses_climbs)
 def climb(work: Workspace, sample: int, column: int, price: float) -> None:
     """Improve the point in a column, in place. Its loss must be known."""
     rows, loss, state, support = work.rows, work.loss, work.climb, work.support
     dimension, origin = len(support.lower), work.candidates.sample_columns[sample]
     # The trial points come in pairs: first the probes up and down each axis, and then for each step
     # length the steps in the two directions.
-    probes = work.candidates.total + len(work.previous.weights)
+    probes = first_probe(work)
     steps = probes + 2 * dimension
     stop = steps + 2 * STEP_LENGTHS
-    best = loss[column] - price * transport_cost(work, sample, column)
+    best = net_gain(work, sample, column, price)
+    if best == -np.inf:
+        return
     reach = 1.0
     for _ in range(_MOST_ITERATIONS):
-        for axis in range(dimension):
-            up, down = probes + 2 * axis, probes + 2 * axis + 1
-            for j in range(dimension):
-                rows[j, up] = rows[j, down] = rows[j, column]
-            length = _DIFFERENCE * (support.upper[axis] - support.lower[axis])
-            if support.integer[axis]:
-                length = max(length, 1.0)
-            _set_coordinate(work, axis, up, rows[axis, column] + length)
-            _set_coordinate(work, axis, down, rows[axis, column] - length)
-        run_columns(work, work.tape.point_code, probes, steps)
-        compute_losses(work, probes, steps)
-
+        probe_axes(work, column, _DIFFERENCE)
         before, winner, steepest = best, NONE, _TINY
         for j in range(dimension):
             up, down = probes + 2 * j, probes + 2 * j + 1
-            above = loss[up] - price * transport_cost(work, sample, up)
-            below = loss[down] - price * transport_cost(work, sample, down)
+            above = net_gain(work, sample, up, price)
+            below = net_gain(work, sample, down, price)
             uphill = up if above > below else down
             if max(above, below) > best:
                 best, winner = max(above, below), uphill
             gap = max(rows[j, up] - rows[j, down], _TINY)
             width = support.upper[j] - support.lower[j]
-            blocked = rows[j, uphill] == rows[j, column]
+            blocked = rows[j, uphill] == rows[j, column] or min(above, below) == -np.inf
             state.gradient[j] = (loss[up] - loss[down]) / gap
             state.ascent[j] = 0.0 if blocked else (above - below) / gap * width * width
             state.target[j] = rows[j, origin]
             steepest = max(steepest, abs(state.ascent[j]) / max(width, _TINY))
         if work.metric.kind != SYMBOLIC:
-            _linear_response(work, sample, price)
+            linear_response(work, sample, price)
 
         for shrinks in range(STEP_LENGTHS):
             share, trial = reach * _SHRINK**shrinks, steps + 2 * shrinks
             for j in range(dimension):
                 here = rows[j, column]
-                _set_coordinate(work, j, trial, here + share * (state.target[j] - here))
-                _set_coordinate(work, j, trial + 1, here + share * state.ascent[j] / steepest)
+                set_coordinate(work, j, trial, here + share * (state.target[j] - here))
+                set_coordinate(work, j, trial + 1, here + share * state.ascent[j] / steepest)
         run_columns(work, work.tape.point_code, steps, stop)
         compute_losses(work, steps, stop)
         for trial in range(steps, stop):
-            gain = loss[trial] - price * transport_cost(work, sample, trial)
+            gain = net_gain(work, sample, trial, price)
             if gain > best:
                 best, winner = gain, trial
 

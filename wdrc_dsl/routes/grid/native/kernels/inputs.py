@@ -106,9 +106,13 @@ class Ambiguity:
     """The ambiguity set around the N samples."""
 
     kind: int
-    size: float  # The budget radius**p of a ball, or else the penalty, the radius or the level.
+    size: float  # This is `Noise.scaled_size`: a budget, a penalty, a radius or a level.
     p: float  # The order of the Wasserstein distance.
     weights: Floats1D  # The probability of each sample.
+    length: float = 1.0  # The unit of distance. `Noise` explains this and the next two.
+    price_unit: float = 1.0
+    largest_cost: float = 1e300
+    inverse_length: float = 1.0  # A product is faster than a quotient.
 
 
 @dataclass(frozen=True, slots=True, eq=False)

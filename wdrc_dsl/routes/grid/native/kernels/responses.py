@@ -4,9 +4,11 @@ For each sample w_i, a kernel finds the candidate w_j that maximises
 
     loss(w_j) - price * d(w_j, w_i)**p,
 
-and prefers the cheapest point in a tie. It writes the points and their transport costs d**p to one
-row of the `Assignments`. With N samples and M candidates, the three kernels take at most N M,
-N + M and M log N steps.
+and prefers the cheapest point in a tie. It writes the points and their transport costs to one row
+of the `Assignments`. Distances are in the unit `Ambiguity.length`, so that no order overflows. A
+move that can carry no mass to speak of has an infinite cost, and is never chosen.
+
+With N samples and M candidates, the three kernels take at most N M, N + M and M log N steps.
 
 Sources: Felzenszwalb and Huttenlocher, "Distance transforms of sampled functions" (2012), for
 p = 1; Aggarwal, Klawe, Moran, Shor and Wilber, "Geometric applications of a matrix-searching
@@ -36,13 +38,16 @@ def _is_on_line(work: Workspace) -> bool:
 
 
 @kernel
-def power(distance: float, p: float) -> float:
-    """Return ``distance**p``, quickly for the usual orders."""
+def cost_of_distance(work: Workspace, distance: float) -> float:
+    """Return the cost of a move, as `Noise.scaled_costs` does, and quickly for the usual orders."""
+    p = work.ambiguity.p
     if p == 1:
         return distance
+    scaled = distance * work.ambiguity.inverse_length
     if p == 2:
-        return distance * distance
-    return distance**p
+        return scaled * scaled
+    cost = scaled**p
+    return cost if cost <= work.ambiguity.largest_cost else np.inf
 
 
 @unit_if(_has_lists)
@@ -104,7 +109,7 @@ def respond_monotone(work: Workspace, price: float, row: int) -> None:
     The responses keep the order of the samples, so each lies between those of its neighbours.
     """
     loss, line, samples = work.loss, work.rows[0], work.candidates.sample_columns
-    columns, count, p = work.assignments.columns[row], len(samples), work.ambiguity.p
+    columns, count = work.assignments.columns[row], len(samples)
     stride = 1
     while 2 * stride <= count:
         stride *= 2
@@ -114,7 +119,7 @@ def respond_monotone(work: Workspace, price: float, row: int) -> None:
             high = columns[i + stride] if i + stride < count else work.candidates.shared - 1
             sample, best, chosen, chosen_cost = line[samples[i]], -np.inf, low, np.inf
             for j in range(unsigned(low), unsigned(high + 1)):
-                cost = power(abs(line[j] - sample), p)
+                cost = cost_of_distance(work, abs(line[j] - sample))
                 gain = loss[j] - price * cost
                 if (gain > best) | ((gain == best) & (cost < chosen_cost)):
                     best, chosen, chosen_cost = gain, np.int64(j), cost

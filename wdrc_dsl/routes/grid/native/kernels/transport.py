@@ -21,8 +21,14 @@ Problems" (2004).
 
 from __future__ import annotations
 
+from wdrc_dsl.routes.grid.native.kernels.affine import respond_to_pieces
 from wdrc_dsl.routes.grid.native.kernels.climb import stopping_gain
-from wdrc_dsl.routes.grid.native.kernels.exchange import improve_responses
+from wdrc_dsl.routes.grid.native.kernels.exchange import (
+    improve_by_climbs,
+    improve_from_pool,
+    prepare_responses,
+)
+from wdrc_dsl.routes.grid.native.kernels.exchange_data import BY_CLIMBS, BY_PIECES
 from wdrc_dsl.routes.grid.native.kernels.inputs import BALL, FINITE
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit_if
 from wdrc_dsl.routes.grid.native.kernels.responses import (
@@ -33,7 +39,7 @@ from wdrc_dsl.routes.grid.native.kernels.responses import (
 )
 from wdrc_dsl.routes.grid.native.kernels.workspace import ASSIGNMENTS, NONE, Workspace
 
-_MOST_PRICES = 200  # The limit on iterations. A handful is usual.
+_MOST_PRICES = 500  # The limit on iterations. A handful is usual, and more for a high order.
 _ROUNDING = 1e-14  # A gain this small, relative to its terms, is rounding error.
 
 
@@ -75,11 +81,39 @@ def _mix(work: Workspace, spare: float) -> None:
         spare -= max(extra_cost, 0.0)
 
 
+@kernel
+def _respond(work: Workspace, price: float, row: int, all_starts: bool) -> None:
+    """Write the best response at a price to a row of the assignments."""
+    exchange, method = work.candidates.exchange, work.responses.method
+    if exchange and method == BY_PIECES:
+        respond_to_pieces(work, price, row)
+        return
+    if len(work.candidates.lists) > 0:
+        respond_from_lists(work, price, row)
+    elif work.ambiguity.p == 1:
+        respond_on_line(work, price, row)
+    else:
+        respond_monotone(work, price, row)
+    if exchange and method == BY_CLIMBS:
+        improve_by_climbs(work, price, row, all_starts)
+    elif exchange:
+        improve_from_pool(work, price, row)
+
+
+@kernel
+def _multiplier(work: Workspace, price: float) -> float:
+    """Return a price in the user's units."""
+    return price * work.ambiguity.price_unit if price > 0 else 0.0
+
+
 @unit_if(moves_samples)
 def transport(work: Workspace) -> None:
     """Write the worst case for the current losses."""
     ambiguity, known, exchange = work.ambiguity, work.assignments, work.candidates.exchange
     budget, is_ball = ambiguity.size, ambiguity.kind == BALL
+    climbs = exchange and work.responses.method == BY_CLIMBS
+    if exchange and not climbs:
+        prepare_responses(work)
     within_loss, within_cost = _totals(work, known.within)
     beyond_loss, beyond_cost = _totals(work, known.within if known.beyond == NONE else known.beyond)
     price, all_starts = ambiguity.size, True
@@ -93,19 +127,12 @@ def transport(work: Workspace) -> None:
         row = (known.within + 1) % ASSIGNMENTS
         if row == known.beyond:
             row = (row + 1) % ASSIGNMENTS
-        if len(work.candidates.lists) > 0:
-            respond_from_lists(work, price, row)
-        elif ambiguity.p == 1:
-            respond_on_line(work, price, row)
-        else:
-            respond_monotone(work, price, row)
-        if exchange:
-            improve_responses(work, price, row, all_starts)
+        _respond(work, price, row, all_starts)
         loss, cost = _totals(work, row)
 
         if not is_ball or loss > FINITE or (price == 0 and cost <= budget):
             # The response is itself the worst case.
-            known.within, work.worst.multiplier = row, price
+            known.within, work.worst.multiplier = row, _multiplier(work, price)
             work.worst.penalty = 0.0 if is_ball else price * cost
             if not cost <= budget:
                 known.beyond = NONE
@@ -116,7 +143,7 @@ def transport(work: Workspace) -> None:
         if exchange:
             tolerance += stopping_gain(work, loss)
         if loss - within_loss - price * (cost - within_cost) <= tolerance:
-            if all_starts or not exchange:
+            if all_starts or not climbs:
                 break
             all_starts = True  # The exchange method may stop only after climbs from all its starts.
             continue
@@ -127,5 +154,5 @@ def transport(work: Workspace) -> None:
                 beyond_loss = loss
         else:
             known.beyond, beyond_loss, beyond_cost = row, loss, cost
-    work.worst.multiplier = price
+    work.worst.multiplier = _multiplier(work, price)
     _mix(work, budget - within_cost if price > 0 else 0.0)

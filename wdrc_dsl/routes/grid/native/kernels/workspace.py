@@ -9,13 +9,14 @@ come in four runs:
 1. the shared candidates;
 2. in the exchange method, `PRIVATE_POINTS` more candidates for each sample;
 3. the N + 1 atoms of the previous worst case;
-4. the trial points of a climb, and last the point that climbs.
+4. the trial points of a climb, the pool of `Responses`, and last the point that climbs.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
+from wdrc_dsl.routes.grid.native.kernels.exchange_data import Responses, Ridge
 from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D, Floats2D, Floats3D, Ints1D, Ints2D
 from wdrc_dsl.routes.grid.native.kernels.inputs import (
     Ambiguity,
@@ -206,6 +207,8 @@ class Workspace:
     previous: PreviousWorstCase
     reweighting: Reweighting
     climb: Climb
+    ridge: Ridge
+    responses: Responses
 
     # The minimum over controls.
     search: Search
