@@ -125,7 +125,7 @@ def test_too_large_is_refused_before_any_work():
     with pytest.raises(wd.SolveError, match=r"1\.0e\+13 nodes.*TB.*grid of 'x'"):
         simple()[0].solve(grid={"x": 10**13})
     with pytest.raises(wd.SolveError, match="points of 'w'"):
-        static(lambda w: w, wd.WassersteinBall([0], radius=1, p=1)).solve(grid={"w": 10**13})
+        static(sympy.sin, wd.WassersteinBall([0], radius=1, p=1)).solve(grid={"w": 10**13})
 
 
 def test_bad_queries():

@@ -120,6 +120,9 @@ def tiny_solves():
     cases["exchange"] = static(bumpy, wd.WassersteinBall([[0.1, -0.3]], radius=0.3, p=2), 2), None
     ball = wd.WassersteinBall([0.2], radius=0.3, p=2, metric=cubic)
     cases["exchange with a metric"] = static(sympy.sin, ball), None
+    ball = wd.WassersteinBall([[0.1, -0.3]], radius=0.3, p=1.5)
+    cases["affine pieces"] = static(lambda w: abs(w[0] - 2 * w[1]), ball, 2), None
+    cases["cone program"] = static(lambda w: sympy.Min(w[0], 0.4 + w[1]), ball, 2), None
 
     results = {}
     for name, (model, nodes) in cases.items():
@@ -240,7 +243,7 @@ def test_mypy_rejects_a_misspelt_field(tmp_path):
     for folder in ("", "compiler", "routes", "routes/grid", "routes/grid/native"):
         (tmp_path / "wdrc_dsl" / folder / "__init__.py").touch()
     for name, right, wrong in [
-        ("kernels/transport.py", "work.worst.multiplier = price", "work.worst.multipler = price"),
+        ("kernels/transport.py", "work.worst.penalty =", "work.worst.penality ="),
         ("kernels/losses.py", "work.cells.offset", "work.cells.ofset"),
         ("allocation.py", "anchors=", "ankers="),
     ]:
