@@ -13,9 +13,10 @@ import sympy
 from wdrc_dsl.arrays import Floats, product
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, Record, require_shape
-from wdrc_dsl.routes.check import Check
+from wdrc_dsl.routes.check import Check, known_error, unknown_error
 from wdrc_dsl.routes.riccati.game import Saddle
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
+from wdrc_dsl.routes.riccati.rounding import rounding_error
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, read_structure
 
 #: Tables and plots show so many points along each state.
@@ -23,13 +24,18 @@ _DISPLAYED_NODES = 41
 
 
 class RiccatiAnswer(Answer):
-    """A saddle point for each stage of a linear-quadratic problem, at one penalty."""
+    """A saddle point for each stage of a linear-quadratic problem, at one penalty.
+
+    The saddle points measure every variable from the centre of the `form`.
+    """
 
     def __init__(self, form: LinearQuadratic, saddles: tuple[Saddle, ...], penalty: float) -> None:
         self.problem = form.problem
         self.form = form
         self.saddles = saddles
         self.penalty = penalty
+        n, m = len(self.problem.x), len(self.problem.u)
+        self._state_centre, self._control_centre, self._noise_centre = np.split(form.centre, [n, n + m])
 
     def critical_penalty(self) -> float:
         return self._critical_penalty
@@ -53,17 +59,19 @@ class RiccatiAnswer(Answer):
     def closed_form(self, stage: int) -> ClosedForm:
         if stage == self.stage_count and self.form.terminal is not None:
             no_gain = np.full_like(self.saddles[0].gain, np.nan)  # The horizon has no control.
-            return ClosedForm(self.problem.sign * self.form.terminal, no_gain)
+            return ClosedForm(self.problem.sign * self.form.terminal, no_gain, self._state_centre)
         saddle = self._saddle(stage)
-        return ClosedForm(self.problem.sign * saddle.value, saddle.gain)
+        gain = saddle.gain.copy()
+        gain[:, -1] += self._control_centre
+        return ClosedForm(self.problem.sign * saddle.value, gain, self._state_centre)
 
     def values(self, points: Floats, stage: int) -> Floats:
-        with_one = np.column_stack([points, np.ones(len(points))])
+        with_one = np.column_stack([points - self._state_centre, np.ones(len(points))])
         return ((with_one @ self.closed_form(stage).value) * with_one).sum(axis=1)
 
     def controls(self, points: Floats, stage: int) -> Floats:
         gain = self._saddle(stage).gain
-        return points @ gain[:, :-1].T + gain[:, -1]
+        return (points - self._state_centre) @ gain[:, :-1].T + gain[:, -1] + self._control_centre
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         noise, response = self.problem.noise, self._saddle(stage).response
@@ -71,10 +79,11 @@ class RiccatiAnswer(Answer):
         if noise.nominal:
             return nominal
         # A move is a shift that the state and the control decide, plus a part for each sample.
-        decided = np.hstack([points, controls])
+        decided = np.hstack([points - self._state_centre, controls - self._control_centre])
         first_sample_column = decided.shape[1]
         shift = decided @ response[:, :first_sample_column].T + response[:, -1]
-        moved = noise.samples + noise.samples @ response[:, first_sample_column:-1].T
+        deviations = noise.samples - self._noise_centre
+        moved = noise.samples + deviations @ response[:, first_sample_column:-1].T
         prices = np.full(len(points), self.penalty)
         return Distributions(moved + shift[:, None], nominal.weights, prices)
 
@@ -83,19 +92,33 @@ class RiccatiAnswer(Answer):
 
         def next_state_and_term(points: Floats, controls: Floats, disturbances: Floats) -> Floats:
             z = np.column_stack([points, controls, disturbances, np.ones(len(points))])
+            z[:, :-1] -= self.form.centre
             term = self.problem.sign * (z @ matrices.cost * z).sum(axis=1)
-            return np.column_stack([z @ matrices.dynamics.T, term])
+            return np.column_stack([z @ matrices.dynamics.T + self._state_centre, term])
 
         return next_state_and_term
 
     def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
-        return Check({}, None, ("The solution is in closed form.",))
+        if self.problem.noise.spends_budget:
+            return unknown_error(
+                "For a ball the closed form is a bound on the worst case, and its distance from "
+                "the optimum is not known. method='policy_iteration' solves the ball on a grid."
+            )
+        where = "at the given states"
+        if points is None:
+            points, where = self.display_points(), "over the states that tables show"
+        value = self.problem.sign * self.closed_form(stage).value
+        deviations = points - self._state_centre
+        error = rounding_error(self.form, self.penalty, self._index(stage), value, deviations)
+        if error == np.inf:
+            return unknown_error("The problem is within rounding error of one without a solution.")
+        return known_error(error, f"The solution is in closed form: this is its rounding error {where}.")
 
     def display_axes(self) -> list[Floats]:
-        """Span the domain, with (-1, 1) or a width of 2 in place of its open sides."""
+        """Span the domain. An open side ends 1 from the centre, or 2 from the other side."""
         low, high = self.problem.domain
-        low = np.where(np.isfinite(low), low, np.minimum(-1, high - 2))
-        high = np.where(np.isfinite(high), high, np.maximum(1, low + 2))
+        low = np.where(np.isfinite(low), low, np.minimum(self._state_centre - 1, high - 2))
+        high = np.where(np.isfinite(high), high, np.maximum(self._state_centre + 1, low + 2))
         return [np.linspace(*ends, _DISPLAYED_NODES) for ends in zip(low, high, strict=True)]
 
     def display_points(self) -> Floats:
@@ -111,6 +134,7 @@ class RiccatiAnswer(Answer):
             "saddles": [list(saddle) for saddle in self.saddles],
             "last": self.form.terminal,
             "penalty": self.penalty,
+            "centre": self.form.centre,
             "fixed_policy": self.form.gains is not None,
         }
         return Record("riccati", fields)
@@ -132,7 +156,9 @@ class RiccatiAnswer(Answer):
             times = range(first_time, first_time + len(saddles))
         if fields["fixed_policy"]:
             gains = tuple(saddle.gain for saddle in saddles)
-        form = read_structure(problem, times, policy=None, final_value=sympy.S.Zero)
+        # Format 1 has no centre: its matrices are about the origin.
+        centre = require_shape(fields.get("centre", np.zeros(n + m + d)), (n + m + d,))
+        form = read_structure(problem, times, policy=None, final_value=sympy.S.Zero, centre=centre)
         form = replace(form, terminal=terminal, gains=gains)
         return cls(form, tuple(saddles), float(fields["penalty"]))
 

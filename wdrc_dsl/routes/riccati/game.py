@@ -15,7 +15,7 @@ positive definite, then the best move from z, and the loss net of its price, are
 The average over the samples puts their mean in the place of w, and adds the constant
 trace(G_ww S) for their covariance S. That leaves a quadratic form in (x, u, 1). Its minimum over u
 is the new P, so one stage is one step of a Riccati recursion. Drift, the samples' mean and linear
-costs all lie in the last row and column of each matrix, and need no change of coordinates.
+costs all lie in the last row and column of each matrix.
 
 Source: Yang, "Wasserstein distributionally robust stochastic control: a data-driven approach",
 2021, here with cross terms, affine terms and a general quadratic metric.
@@ -35,11 +35,16 @@ from wdrc_dsl.routes.riccati.structure import StageMatrices
 _CONCAVITY_MARGIN = 1e-10
 #: A sum below this share of its terms is rounding error.
 _ROUNDING = 1e-13
+#: The error of a computed gain, as a share of its largest entry.
+_GAIN_ERROR = 1e-15
 #: The largest slope that counts as zero along a direction without curvature. In a semidefinite
 #: form, a curvature of e can come with cross terms as large as the root of e.
 _FLAT_SLOPE = 10 * _ROUNDING**0.5
 #: Where the value has no curvature, a slope is kept only if it is so many times the rounding error.
 _SIGNIFICANT_SLOPE = 1e3
+#: Only this share of a constant cost counts towards the size of the terms. The constant shows how
+#: large the rounding error of the slopes can be, but it may also be an offset that means nothing.
+CONSTANT_SHARE = 1e-8
 
 
 class Inadmissible(Exception):
@@ -100,10 +105,35 @@ class Game:
         expected = at_mean.T @ loss @ at_mean
         expected[-1, -1] += (loss[w, w] * self.covariance).sum()
         sizes = abs(np.diag(expected))
+        sizes[-1] *= CONSTANT_SHARE
         if self.discount > 0:
             sizes = np.maximum(_summed_terms(stage, cost_to_go, at_mean), sizes)
         value, gain = _minimise(stage, expected, units=np.sqrt(sizes))
         return Saddle(value, gain, response)
+
+
+def under_policy(stage: StageMatrices, gain: Floats) -> StageMatrices:
+    """Return the stage without controls that results from ``u = gain @ (x, 1)``.
+
+    A policy may cancel a cost or a motion exactly. What rounding leaves of that is removed, since
+    an unstable mode would make it infinite. The stage must be in balanced units.
+    """
+    x, u, _ = stage.blocks
+    # This matrix takes (x, w, 1) to (x, u, w, 1).
+    embedding = np.delete(np.eye(len(stage.cost)), u, axis=1)
+    embedding[u, x] = gain[:, :-1]
+    embedding[u, -1] = gain[:, -1]
+    # A computed gain has an error in proportion to its largest entry, even where it should be zero.
+    sizes = abs(embedding)
+    sizes[u, x] = np.maximum(sizes[u, x], _GAIN_ERROR / _ROUNDING * largest(gain[:, :-1]))
+    dynamics = _snapped(stage.dynamics @ embedding, abs(stage.dynamics) @ sizes)
+    terms = sizes.T @ abs(stage.cost) @ sizes
+    cost = embedding.T @ stage.cost @ embedding
+    units = np.sqrt(np.diag(terms))
+    units[units == 0] = 1.0
+    scale = np.outer(units, units)
+    cost = scale * _without_rounding_error(cost / scale, _ROUNDING)
+    return StageMatrices(dynamics, _snapped(cost, terms), controls=0)
 
 
 def closed_loop(stage: StageMatrices, saddle: Saddle, *, adversary: bool) -> Floats:
@@ -122,6 +152,11 @@ def spectral_radius(matrix: Floats) -> float:
     return float(abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
+def _snapped(sums: Floats, terms: Floats) -> Floats:
+    """Return sums with exact zeros where they are only the rounding error of their terms."""
+    return np.where(abs(sums) <= _ROUNDING * terms, 0.0, sums)
+
+
 def _with_constant(stage: StageMatrices) -> Floats:
     """Return F, the dynamics with a last row that carries the constant 1 forward."""
     return np.vstack([stage.dynamics, np.eye(len(stage.cost))[-1]])
@@ -132,7 +167,10 @@ def _summed_terms(stage: StageMatrices, cost_to_go: Floats, at_mean: Floats) -> 
     _, _, w = stage.blocks
     transition = abs(_with_constant(stage) @ at_mean)
     present = np.delete(abs(np.diag(stage.cost)), w)
-    return present + (abs(cost_to_go) @ transition * transition).sum(axis=0)
+    future = abs(cost_to_go)
+    present[-1] *= CONSTANT_SHARE
+    future[-1, -1] *= CONSTANT_SHARE
+    return present + (future @ transition * transition).sum(axis=0)
 
 
 def _minimise(stage: StageMatrices, loss: Floats, units: Floats) -> tuple[Floats, Floats]:
@@ -143,11 +181,13 @@ def _minimise(stage: StageMatrices, loss: Floats, units: Floats) -> tuple[Floats
     """
     x, u, _ = stage.blocks
     # A control without a quadratic term is unbounded if it has any slope, however small.
-    has_slope = (abs(loss[u]) > _ROUNDING * largest(loss)).any(axis=1)
+    largest_term = largest(loss[:-1])
+    has_slope = (abs(loss[u]) > _ROUNDING * largest_term).any(axis=1)
     linear = has_slope & (units[u] == 0)
     if linear.any():
         raise Unbounded(linear.astype(float))
-    units = np.where(units == 0, np.sqrt(largest(loss)) or 1, units)
+    units = np.where(units == 0, np.sqrt(largest_term) or 1, units)
+    units[-1] = max(units[-1], largest(loss[-1, :-1] / units[:-1]))
     scaled = loss / np.outer(units, units)
     kept = np.r_[x, -1]  # the places of x and of the constant
     gain = _optimal_gain(scaled[u, u], scaled[u][:, kept])

@@ -10,13 +10,9 @@ from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Answer, Record
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
+from wdrc_dsl.routes.riccati.centre import read_centred
 from wdrc_dsl.routes.riccati.solve import BALL_NOTE, solve_riccati
-from wdrc_dsl.routes.riccati.structure import (
-    LinearQuadratic,
-    Obstacle,
-    all_obstacles,
-    read_structure,
-)
+from wdrc_dsl.routes.riccati.structure import LinearQuadratic, Obstacle, all_obstacles
 from wdrc_dsl.routes.route import Description, Result, Route
 
 
@@ -69,6 +65,6 @@ class RiccatiRoute(Route):
         """The problem's matrices, or the first reason why it has none."""
         task = self.task
         try:
-            return read_structure(task.problem, task.times, task.policy, task.final_value)
+            return read_centred(task.problem, task.times, task.policy, task.final_value)
         except Obstacle as obstacle:
             return str(obstacle)

@@ -13,6 +13,7 @@ from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
+from wdrc_dsl.routes.riccati.centre import default_state
 from wdrc_dsl.routes.riccati.game import (
     Inadmissible,
     Saddle,
@@ -71,7 +72,7 @@ def _penalty_and_saddles(
     penalty = noise.size if noise.transports else np.inf
     try:
         if noise.spends_budget:
-            state = np.zeros(len(problem.x)) if at is None else at
+            state = default_state(form) if at is None else at
             penalty = penalised.tightest_penalty(state)
         return penalty, penalised.solve(penalty)
     except Inadmissible:

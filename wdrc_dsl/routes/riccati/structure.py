@@ -2,7 +2,7 @@
 
 It is so if the dynamics are affine, the objective is quadratic, the controls are free, and the
 adversary, if there is one, moves samples anywhere at a quadratic cost. Every matrix here is a
-cost, whatever the user's sense.
+cost, whatever the user's sense, and every variable is measured from a centre.
 """
 
 from __future__ import annotations
@@ -47,23 +47,13 @@ class StageMatrices:
         n = len(self.dynamics)
         return slice(0, n), slice(n, n + self.controls), slice(n + self.controls, -1)
 
-    def under_policy(self, gain: Floats) -> StageMatrices:
-        """Return the stage without controls that results from ``u = gain @ (x, 1)``."""
-        x, u, _ = self.blocks
-        # This matrix takes (x, w, 1) to (x, u, w, 1).
-        embedding = np.delete(np.eye(len(self.cost)), u, axis=1)
-        embedding[u, x] = gain[:, :-1]
-        embedding[u, -1] = gain[:, -1]
-        cost = embedding.T @ self.cost @ embedding
-        return StageMatrices(self.dynamics @ embedding, cost, controls=0)
-
 
 @dataclass(frozen=True, eq=False)
 class LinearQuadratic:
     """The stages at `times`, and the cost ``(x, 1) @ terminal @ (x, 1)`` after them.
 
     Without `terminal` the one stage repeats for ever. With `gains` the policy is fixed. Transport
-    by ``d`` costs ``d @ metric @ d``.
+    by ``d`` costs ``d @ metric @ d``. All the matrices measure (x, u, w) from `centre`.
     """
 
     problem: Problem
@@ -72,10 +62,16 @@ class LinearQuadratic:
     terminal: Floats | None
     gains: tuple[Floats, ...] | None
     metric: Floats
+    centre: Floats
+
+    @cached_property
+    def distinct_stages(self) -> tuple[StageMatrices, ...]:
+        """The stages, without repeats of the same object."""
+        return tuple(dict.fromkeys(self.stages))
 
 
 def read_structure(
-    problem: Problem, times: range | None, policy: Policy | None, final_value: Value
+    problem: Problem, times: range | None, policy: Policy | None, final_value: Value, centre: Floats
 ) -> LinearQuadratic:
     """Return the matrices over `times`, or for ever. Raise the first `Obstacle` if there is one."""
     obstacle = next(_declared_obstacles(problem), None)
@@ -83,16 +79,17 @@ def read_structure(
         raise Obstacle(obstacle)
     span = times or range(1)
     if problem.varies_in_time:
-        stages = tuple(_read_stage(problem, time) for time in span)
+        stages = tuple(_read_stage(problem, time, centre) for time in span)
     else:
-        stages = (_read_stage(problem, span[0]),) * len(span)
+        stages = (_read_stage(problem, span[0], centre),) * len(span)
+    x, u, _ = stages[0].blocks
     terminal = None
     if times:
-        terminal = _read_value(problem, final_value, times[-1] + 1)
+        terminal = _read_value(problem, final_value, times[-1] + 1, centre[x])
     gains = None
     if policy is not None:
-        gains = tuple(_read_gain(problem, policy, time) for time in span)
-    return LinearQuadratic(problem, span, stages, terminal, gains, _read_metric(problem))
+        gains = tuple(_read_gain(problem, policy, time, centre[x], centre[u]) for time in span)
+    return LinearQuadratic(problem, span, stages, terminal, gains, _read_metric(problem), centre)
 
 
 def all_obstacles(problem: Problem) -> list[str]:
@@ -178,36 +175,43 @@ def _shortened(term: sympy.Basic) -> str:
     return text
 
 
-def _read_stage(problem: Problem, time: int) -> StageMatrices:
-    reader = Polynomials(problem.x + problem.u + problem.w, problem.constants(time))
+def _read_stage(problem: Problem, time: int, centre: Floats) -> StageMatrices:
+    reader = Polynomials(problem.x + problem.u + problem.w, problem.constants(time), centre)
     rules = zip(problem.x, problem.dynamics, strict=True)
     rows = [_affine_row(reader, rule, state) for state, rule in rules]
     cost = problem.sign * _quadratic_form(reader, problem.stage_term, "the objective")
-    return StageMatrices(np.reshape(rows, (len(rows), len(cost))), cost, len(problem.u))
+    dynamics = np.reshape(rows, (len(rows), len(cost)))
+    dynamics[:, -1] -= centre[: len(rows)]
+    return StageMatrices(dynamics, cost, len(problem.u))
 
 
-def _read_value(problem: Problem, value: Value, time: int) -> Floats:
+def _read_value(problem: Problem, value: Value, time: int, centre: Floats) -> Floats:
     """Return the matrix on (x, 1) of an expression's or a solution's value, as a cost."""
     if not isinstance(value, ValueAtStage):
-        reader = Polynomials(problem.x, problem.constants(time))
+        reader = Polynomials(problem.x, problem.constants(time), centre)
         return problem.sign * _quadratic_form(reader, value, "the terminal or given value")
     form = value.answer.closed_form(value.stage)
     if form is None:
         raise Obstacle("the given value is a table on a grid")
-    return problem.sign * form.value
+    return problem.sign * form.about(centre).value
 
 
-def _read_gain(problem: Problem, policy: Policy, time: int) -> Floats:
+def _read_gain(
+    problem: Problem, policy: Policy, time: int, state_centre: Floats, control_centre: Floats
+) -> Floats:
     """Return the matrix that takes (x, 1) to a given policy's controls."""
     if isinstance(policy, ExpressionPolicy):
-        reader = Polynomials(problem.x, problem.constants(time))
+        reader = Polynomials(problem.x, problem.constants(time), state_centre)
         rules = zip(problem.u, policy.expressions, strict=True)
         rows = [_affine_row(reader, rule, control) for control, rule in rules]
-        return np.reshape(rows, (len(rows), len(problem.x) + 1))
-    form = policy.closed_form(time) if isinstance(policy, Strategy) else None
-    if form is None:
-        raise Obstacle("the given policy is a table on a grid")
-    return form.gain
+        gain = np.reshape(rows, (len(rows), len(problem.x) + 1))
+    else:
+        form = policy.closed_form(time) if isinstance(policy, Strategy) else None
+        if form is None:
+            raise Obstacle("the given policy is a table on a grid")
+        gain = form.about(state_centre).gain
+    gain[:, -1] -= control_centre
+    return gain
 
 
 def _read_metric(problem: Problem) -> Floats:
@@ -242,6 +246,9 @@ def _squared_distance(problem: Problem, metric: Distance) -> Floats | None:
     # A signed difference has the right square, but is no distance.
     if metric.expression.is_polynomial(*metric.first, *metric.second):
         return None
-    if np.linalg.eigvalsh(form).min() > 0:
+    if np.diag(form).min() <= 0:
+        return None
+    lengths = np.sqrt(np.diag(form))
+    if np.linalg.eigvalsh(form / np.outer(lengths, lengths)).min() > 0:
         return form
     return None
