@@ -13,6 +13,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.language.problem import Block
 from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, Sense, at_most, degree, equal
 
@@ -22,11 +23,17 @@ _Component = TypeVar("_Component")
 def unit_for(size: float) -> float:
     """Return the power of ten in which to measure a variable of some size.
 
-    HiGHS regularises a quadratic program, which visibly biases variables in the hundreds.
+    This is for exported models. HiGHS regularises a quadratic program, which visibly biases
+    variables in the hundreds.
     """
     if size >= 10:
         return 10 ** math.floor(math.log10(size))
     return 1
+
+
+def store(parameter: pyo.Param, values: Floats) -> None:
+    """Set all the entries of a Param that is indexed from zero."""
+    parameter.store_values(dict(enumerate(values.tolist())), check=False)
 
 
 class Definition(NamedTuple):
@@ -97,10 +104,12 @@ class Builder:
             return expression
         variables, rows = self._auxiliary
         variable = variables.add()
-        row = rows.add(equal(expression, variable))
-        # The row's residual is expression - variable, as for a variable that is held above.
-        self.definitions.append(Definition(variable, row, ABOVE))
+        self.define(variable, rows.add(equal(expression, variable)))
         return variable
+
+    def define(self, variable: VarData, row: ConstraintData) -> None:
+        """Record that the right side of a row is a positive multiple of a variable."""
+        self.definitions.append(Definition(variable, row, ABOVE))
 
     @cached_property
     def _auxiliary(self) -> tuple[pyo.VarList, pyo.ConstraintList]:

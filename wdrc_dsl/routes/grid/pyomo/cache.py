@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.var import VarData
+import sympy
 
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.routes.grid.pyomo.builder import Builder
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, convex_formulations
 from wdrc_dsl.routes.grid.pyomo.highs import Highs
 from wdrc_dsl.routes.grid.pyomo.ipopt import Ipopt
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
-from wdrc_dsl.routes.grid.pyomo.solvers import NamedSolver, Solver
+from wdrc_dsl.routes.grid.pyomo.named import NamedSolver
+from wdrc_dsl.routes.grid.pyomo.scaling import Roles
+from wdrc_dsl.routes.grid.pyomo.solvers import Solver
 from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope
 from wdrc_dsl.routes.grid.pyomo.transport_plan import TransportPlanModel
@@ -67,6 +67,12 @@ class ModelCache:
             self._plan_model = TransportPlanModel(noise, capacity, self._highs_or_named)
         return self._plan_model
 
+    def distrust_sign(self, coefficient: sympy.Expr) -> None:
+        """Drop the models that rely on a coefficient's sign, which has turned out to change."""
+        self.probe.distrust_sign(coefficient)
+        self._quadratic.clear()
+        self._stage_models.clear()
+
     def _is_quadratic(self, formulation: Formulation) -> bool:
         if formulation not in self._quadratic:
             # The degree does not depend on the number of points, so one is enough to tell.
@@ -76,8 +82,10 @@ class ModelCache:
         return self._quadratic[formulation]
 
     def _solver_for(self, stage: StageModel, formulation: Formulation) -> Solver:
-        if formulation.convex or self._solver_name not in _DIRECT_NAMES:
-            return self._highs_or_named(stage.model, stage.decisions, stage.worst_case_rows)
+        if formulation.convex:
+            return self._highs_or_named(stage.builder, stage.roles)
+        if self._solver_name not in _DIRECT_NAMES:
+            return NamedSolver(stage.builder, stage.roles, str(self._solver_name), is_curved=True)
         if any(symbol.is_integer for symbol in self._program.problem.u):
             raise ModelError(
                 "with integer controls the Pyomo back end needs a linear or quadratic program with "
@@ -88,14 +96,12 @@ class ModelCache:
                 "the step is not provably a linear or convex quadratic program, so HiGHS cannot "
                 "solve it. Omit solver, to use Ipopt."
             )
-        return Ipopt(stage.model, stage.decisions, stage.worst_case_rows, stage.definitions)
+        return Ipopt(stage.model, stage.roles)
 
-    def _highs_or_named(
-        self, model: pyo.ConcreteModel, variables: Sequence[VarData], rows: Sequence[ConstraintData]
-    ) -> Solver:
+    def _highs_or_named(self, builder: Builder, roles: Roles) -> Solver:
         if self._solver_name in _DIRECT_NAMES:
-            return Highs(model, variables, rows)
-        return NamedSolver(model, variables, rows, str(self._solver_name))
+            return Highs(builder.model, roles)
+        return NamedSolver(builder, roles, str(self._solver_name), is_curved=False)
 
 
 def _rounded_up(slots: int) -> int:

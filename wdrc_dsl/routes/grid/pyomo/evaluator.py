@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler import operations as op
@@ -58,15 +60,27 @@ class StageEvaluator:
         return self.tabulated.expected[regime :: mesh.regimes]
 
     def losses(self, state: Floats, controls: Floats, disturbances: Floats) -> Floats:
-        """Return the stage term plus the discounted cost to go, at each disturbance."""
+        """Return the stage term plus the discounted cost to go. The leading axes broadcast."""
         outputs = self._cost_and_next_states(state, controls, disturbances)
-        costs, next_states = outputs[:, 0], outputs[:, 1:]
+        costs, next_states = outputs[..., 0], outputs[..., 1:]
         if self.tabulated is None:
             return costs
-        regime = np.tile(state[len(self._problem.x) :], (len(costs), 1))
-        mesh, expected = self.tabulated.mesh, self.tabulated.expected
-        later_costs = mesh.interpolate(expected, np.hstack([next_states, regime]))
-        return costs + self._problem.discount * later_costs
+        regime = state[..., len(self._problem.x) :]
+        regime = np.broadcast_to(regime, (*costs.shape, regime.shape[-1]))
+        points = np.concatenate([next_states, regime], axis=-1).reshape(costs.size, -1)
+        later_costs = self.tabulated.mesh.interpolate(self.tabulated.expected, points)
+        return costs + self._problem.discount * later_costs.reshape(costs.shape)
+
+    def values(self, expressions: Sequence[sympy.Expr], *arguments: Floats) -> Floats:
+        """Return some expressions at a state, controls and disturbances, on a last axis."""
+        return Function(self._lower.graph, [*map(self._lower, expressions)])(*arguments)
+
+    def intervals(self, state: Floats, controls: Floats) -> Floats:
+        """Return the (2, m) ends of each control's interval, given the controls before it."""
+        ends = np.zeros((2, len(controls)))
+        for interval, column in zip(self._intervals, self.program.order, strict=True):
+            ends[:, column] = interval(state, controls)[:2]
+        return ends
 
     def project(self, states: Floats, controls: Floats | None) -> Projection:
         """Move controls into their nested intervals. Missing or NaN ones go to the middle."""

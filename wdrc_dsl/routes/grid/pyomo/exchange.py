@@ -12,13 +12,17 @@ It stops when step 3 has no new point, or when the violation
 
     J(u*) - m * budget - sum_i q_i * max over w in P_i of [l(u, w) - m * d(w, s_i)**p]
 
-is within the tolerance. Here q_i are the weights, l the loss and d the ground metric. See Hettich
+is within the tolerance. That is a share of a unit of cost, which `gauge` measures. If the unit is
+much smaller at the solution than it was at the start, the method runs again from there.
+
+Here q_i are the weights, l the loss and d the ground metric. See Hettich
 and Kortanek, "Semi-infinite programming: theory, methods, and applications", 1993.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,26 +32,36 @@ from wdrc_dsl.routes.grid.native.step import NativeStep
 from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation
+from wdrc_dsl.routes.grid.pyomo.gauge import TIGHTEST_TOLERANCE, Gauge
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
 from wdrc_dsl.routes.grid.pyomo.solvers import UNBOUNDED, Optimum, SolverFailure
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 _MOST_ROUNDS = 300
+#: The tolerance is the accuracy asked for, but no more than this share of the unit of cost.
+_LOOSEST_TOLERANCE = 1e-3
+#: The method runs again if the unit of cost has fallen by this factor, at most so many times.
+_FINER_UNIT = 100
+_MOST_REFINEMENTS = 4
 #: A spline misleads the solver by more than this many units of cost, so smaller gains are ignored.
 _SPLINE_ERROR = 1e-6
-#: A solver's controls may break a constraint by this much, relative to their size if it exceeds 1.
-_FEASIBILITY_TOLERANCE = 1e-7
-#: Open controls get this bound while too few points leave the model unbounded. If the best
-#: controls still reach the given share of it in the end, the program itself is unbounded.
-_PROVISIONAL_LIMIT = 1e6
-_AT_THE_LIMIT = 0.99
+#: The width of a rounded kink, as a share of how far nearby controls move its two sides apart.
+_KINK_SHARE = 1e-4
+#: Open controls may move this many scaled units while too few points leave the model unbounded.
+#: If they gain by going that far in so many rounds without a new point, the program is unbounded.
+_PROVISIONAL_REACH = 1e6
+_ROUNDS_AT_THE_LIMIT = 3
 #: A point is idle if it carries less than this share of its sample. An interior-point method
 #: leaves no dual at zero, so the share is larger for the smooth formulation.
 _IDLE_SHARE_CONVEX = 1e-7
 _IDLE_SHARE_SMOOTH = 0.1
 #: A worst case is found this many times more accurately than the exchange method's tolerance.
 _WORST_CASE_REFINEMENT = 10
+
+
+class WrongSign(Exception):
+    """A model took a coefficient to have the sign that it lacks here. New models will not."""
 
 
 @dataclass(frozen=True)
@@ -81,122 +95,171 @@ class Incumbent:
         return self.dual_worst_case
 
 
+class Outcome(NamedTuple):
+    """The incumbent after an exchange, the last model's optimal cost, and the tolerance used.
+
+    It has not `converged` if the rounds ran out.
+    """
+
+    best: Incumbent
+    model_cost: float
+    tolerance: float
+    converged: bool
+
+
 @dataclass(frozen=True)
 class ExchangeMethod:
-    """The method, set up for one sweep. Its models see costs in multiples of `unit`."""
+    """The method at one state, in one formulation. `table` is the cost to go in that form."""
 
     native: NativeStep
     models: ModelCache
     evaluator: StageEvaluator
-    unit: float
-    tolerance: float
+    accuracy: float
+    formulation: Formulation
+    table: Floats | Envelope | None
+    state: Floats
 
-    def scaled_table(self, state: Floats) -> Floats | None:
-        """Return a state's table of the cost to go in the unit of cost, if there is one."""
-        table = self.evaluator.table_at(state)
-        return None if table is None else table / self.unit
+    def run(self, best: Incumbent) -> Outcome:
+        """Improve on an incumbent, in ever finer units of cost while the solution calls for that."""
+        gauge = self._gauge(best)
+        unit = gauge.first_unit()
+        if not self.formulation.convex and self._has_open_control(best):
+            # No scan has found a start for this local search, so it may be at the wrong scale.
+            sweep = self._evaluate(gauge.better_start(), best, self._tolerance(unit))
+            if _improves(sweep, best, 0.0):
+                best = Incumbent.starting_from(sweep, best.pool)
+                gauge = self._gauge(best)
+                unit = gauge.first_unit()
+        outcome = self._exchange(best, unit, gauge)
+        for _ in range(_MOST_REFINEMENTS):
+            gauge = self._gauge(outcome.best)
+            # The last run left an error of its tolerance, so the next must cover that much.
+            finer = max(gauge.final_unit(), outcome.tolerance)
+            if finer * _FINER_UNIT > unit or self._tolerance(finer) >= outcome.tolerance:
+                break
+            try:
+                refined = self._exchange(outcome.best, finer, gauge)
+            except SolverFailure:
+                # The solver cannot resolve more. The coarser tolerance is then the error.
+                violation = max(outcome.best.violation, outcome.tolerance)
+                return outcome._replace(best=replace(outcome.best, violation=violation))
+            if refined.best.value >= outcome.best.value - refined.tolerance:
+                return outcome._replace(best=refined.best)
+            outcome, unit = refined, finer
+        return outcome
 
-    def run(
-        self,
-        formulation: Formulation,
-        table: Floats | Envelope | None,
-        state: Floats,
-        best: Incumbent,
-    ) -> tuple[Incumbent, float]:
-        """Return the incumbent after the exchange, and the last model's optimal cost."""
-        program, pool, limit = self.evaluator.program, best.pool, np.inf
+    def _exchange(self, best: Incumbent, unit: float, gauge: Gauge) -> Outcome:
+        """Run the method in one unit of cost."""
+        program, is_convex = self.evaluator.program, self.formulation.convex
+        pool, tolerance, reach = best.pool, self._tolerance(unit), np.inf
         control_count = len(program.problem.u)
         least_gain = 0.0
-        if table is not None and not formulation.convex:
-            least_gain = _SPLINE_ERROR * self.unit
+        if self.table is not None and not is_convex:
+            least_gain = _SPLINE_ERROR * unit
         capacity = 2 * control_count + 4
-        idle_share = _IDLE_SHARE_CONVEX if formulation.convex else _IDLE_SHARE_SMOOTH
+        idle_share = _IDLE_SHARE_CONVEX if is_convex else _IDLE_SHARE_SMOOTH
+        converged, rounds_at_limit = False, 0
 
         for _ in range(_MOST_ROUNDS):
             try:
-                optimum = self._solve_model(formulation, table, state, pool, best, limit)
+                optimum = self._solve_model(pool, best, unit, gauge, reach)
             except SolverFailure as failure:
                 more_points_may_help = failure.cause == UNBOUNDED and program.noise.transports
-                if not more_points_may_help or limit == _PROVISIONAL_LIMIT:
+                if not more_points_may_help or reach == _PROVISIONAL_REACH:
                     raise
-                limit = _PROVISIONAL_LIMIT
-                continue
-            controls = self._feasible_controls(state, optimum.values[:control_count])
-            price = self._transport_price(optimum)
-            sweep = self._evaluate(state, controls, best)
-            # A NaN makes this false, so an incumbent without feasible controls is replaced.
-            is_no_better = sweep.values[0] >= best.value - least_gain
-            if not is_no_better:
+                reach = _PROVISIONAL_REACH
+                optimum = self._solve_model(pool, best, unit, gauge, reach)
+            solved_pool, price = pool, self._transport_price(optimum)
+            controls = self._projected(optimum.values[None, :control_count])
+            sweep = self._evaluate(controls, best, tolerance)
+            is_held_back = optimum.at_limit and _improves(sweep, best, tolerance)
+            if _improves(sweep, best, least_gain):
                 best = Incumbent(sweep, pool)
-            violation = self._violation(state, controls, price, pool, best)
-            if violation <= max(self.tolerance, 2 * least_gain):
+            violation = self._violation(controls, price, pool, best)
+            has_new_point = pool.including(sweep).added_count > pool.added_count
+            converged = violation <= max(tolerance, 2 * least_gain) or not has_new_point
+            if converged and not is_held_back:
                 break
-            if pool.including(sweep).added_count == pool.added_count:
-                break
+            rounds_at_limit = rounds_at_limit + 1 if converged else 0
+            if rounds_at_limit == _ROUNDS_AT_THE_LIMIT:
+                raise SolverFailure(UNBOUNDED)
             pool = pool.trimmed(optimum.duals, capacity, idle_share).including(sweep)
             # Each round drops points less readily, against cycling.
             capacity += 1
             idle_share /= 2
 
-        if abs(best.sweep.controls).max(initial=0) >= _AT_THE_LIMIT * limit:
-            raise SolverFailure(UNBOUNDED)
-        cost = optimum.cost * self.unit
-        agrees = abs(cost - best.value) <= self.tolerance
-        if formulation.convex and agrees and optimum.duals is not None:
-            best = replace(best, dual_worst_case=_distribution(pool, optimum.duals, price))
-        pool = pool.trimmed(optimum.duals, control_count, idle_share)
-        return replace(best, pool=pool, violation=max(violation, 0.0)), cost
+        # The duals belong to the pool that was solved, without the points added after it.
+        agrees = abs(optimum.cost - best.value) <= tolerance
+        if is_convex and agrees and optimum.duals is not None:
+            best = replace(best, dual_worst_case=_distribution(solved_pool, optimum.duals, price))
+        pool = solved_pool.trimmed(optimum.duals, control_count, idle_share)
+        best = replace(best, pool=pool, violation=max(violation, 0.0))
+        return Outcome(best, optimum.cost, tolerance, converged)
+
+    def _tolerance(self, unit: float) -> float:
+        return min(max(self.accuracy, TIGHTEST_TOLERANCE * unit), _LOOSEST_TOLERANCE * unit)
+
+    def _gauge(self, best: Incumbent) -> Gauge:
+        points = best.pool.including(best.sweep).points
+        return Gauge(self.evaluator, self.state, self._projected(best.sweep.controls), points)
+
+    def _has_open_control(self, best: Incumbent) -> bool:
+        intervals = self.evaluator.intervals(self.state, self._projected(best.sweep.controls))
+        return not np.isfinite(intervals).all()
+
+    def _projected(self, controls: Floats) -> Floats:
+        """Return a row of controls within their intervals, without a solver's small errors."""
+        return self.evaluator.project(self.state[None], controls).controls[0]
 
     def _solve_model(
-        self,
-        formulation: Formulation,
-        table: Floats | Envelope | None,
-        state: Floats,
-        pool: Pool,
-        best: Incumbent,
-        limit: float,
+        self, pool: Pool, best: Incumbent, unit: float, gauge: Gauge, reach: float
     ) -> Optimum:
         """Solve the stage model on a pool, starting from the incumbent."""
-        stage, solver = self.models.stage_model(formulation, pool.added_count)
-        padded = pool.padded(stage.slots)
-        stage.set_constants(self.evaluator.time, self.unit, limit)
-        stage.set_state(state, table)
+        stage, solver = self.models.stage_model(self.formulation, pool.added_count)
+        padded, start = pool.padded(stage.slots), self._projected(best.sweep.controls)
+        stage.set_constants(self.evaluator.time)
+        stage.set_state(self.state, self.table)
         stage.set_points(padded.points, padded.transport_costs)
         stage.set_owners(padded.owners[pool.sample_count :])
-        start = self.evaluator.project(state[None], best.sweep.controls).controls[0]
+        stage.set_centre(start)
+        coefficient = stage.wrong_sign()
+        if coefficient is not None:
+            self.models.distrust_sign(coefficient)
+            raise WrongSign
+        for difference, width in stage.kink_widths.items():
+            width.set_value(_KINK_SHARE * gauge.nearby_change(difference, unit))
         if stage.multiplier is not None:
-            start = np.append(start, best.sweep.worst.multipliers[0] / self.unit)
-        return solver.solve(start)
-
-    def _feasible_controls(self, state: Floats, proposed: Floats) -> Floats:
-        """Return a solver's controls without the small errors that make them infeasible."""
-        projection = self.evaluator.project(state[None], proposed[None])
-        controls, violation = projection.controls[0], projection.violations[0]
-        if violation > _FEASIBILITY_TOLERANCE * max(1, abs(controls).max(initial=0)):
-            raise SolverFailure(f"the solver's controls break a constraint by {violation:.2g}")
-        return controls
+            start = np.append(start, best.sweep.worst.multipliers[0])
+        return solver.solve(start, unit, reach)
 
     def _transport_price(self, optimum: Optimum) -> float:
         """Return the optimal multiplier of a ball, a fixed penalty, or zero without transport."""
         noise = self.evaluator.program.noise
         if noise.spends_budget:
-            return optimum.values[-1] * self.unit
+            return optimum.values[-1]
         return noise.size
 
-    def _evaluate(self, state: Floats, controls: Floats, best: Incumbent) -> Sweep:
+    def _evaluate(self, controls: Floats, best: Incumbent, tolerance: float) -> Sweep:
         """Return the worst case of some controls, searching on from that of the incumbent."""
         cost_to_go, time = self.evaluator.cost_to_go, self.evaluator.time
         start = replace(best.sweep, controls=controls[None])
-        effort = Effort(self.tolerance / _WORST_CASE_REFINEMENT)
-        return self.native.policy_operator(state[None], cost_to_go, time, start, effort)
+        effort = Effort(tolerance / _WORST_CASE_REFINEMENT)
+        return self.native.policy_operator(self.state[None], cost_to_go, time, start, effort)
 
     def _violation(
-        self, state: Floats, controls: Floats, price: float, pool: Pool, best: Incumbent
+        self, controls: Floats, price: float, pool: Pool, best: Incumbent
     ) -> float:
         """Return how far the incumbent's cost exceeds that of the model's solution on the pool."""
-        losses = self.evaluator.losses(state, controls, pool.points)
+        losses = self.evaluator.losses(self.state, controls, pool.points)
         with np.errstate(invalid="ignore"):
             return float(np.nan_to_num(best.value - pool.dual_value(losses, price), neginf=0))
+
+
+def _improves(sweep: Sweep, best: Incumbent, least_gain: float) -> bool:
+    """Return whether a sweep should replace the incumbent. NaN is worse than any value."""
+    if np.isnan(best.value):
+        return True
+    return bool(sweep.values[0] < best.value - least_gain)
 
 
 def _distribution(pool: Pool, duals: Floats, price: float) -> Distributions:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from pyomo.environ import ConcreteModel
 from wdrc_dsl.arrays import Floats, Ints, largest
 from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.states import confine
-from wdrc_dsl.routes.answer import ValueAtStage
+from wdrc_dsl.routes.answer import ClosedForm, ValueAtStage
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
@@ -25,8 +26,9 @@ from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.task import Task
 
 #: A table counts as convex if it lies above its envelope by at most this share of its largest
-#: value, which is the error that an iteration leaves.
+#: value, which is the error that an iteration leaves, and by at most the second share of its range.
 _CONVEXITY_TOLERANCE = 1e-6
+_CONVEXITY_SHARE_OF_RANGE = 1e-4
 _SIDE_NAMES = ("lower", "upper")
 
 
@@ -42,8 +44,7 @@ def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteMode
             confine(problem, x, grid.mesh.box)
             table = as_cost_to_go(problem, grid.mesh, value, time + 1)
             return _export(grid.program, point, table, time)
-        lifted = np.array([*problem.x, 1])
-        value = sympy.expand(lifted @ closed_form.value @ lifted)
+        value = _quadratic(problem.x, closed_form)
         clips = False
     bounded = np.isfinite(box).all(axis=0)
     if not bounded.all():
@@ -54,23 +55,36 @@ def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteMode
     return _export(replace(grid.program, box=box), point, cost_to_go, time)
 
 
+def _quadratic(states: Sequence[sympy.Symbol], form: ClosedForm) -> sympy.Expr:
+    """Return a closed-form value as a sum of products, each about the centre."""
+    z = [*(np.array(states) - form.centre), 1]
+    places = zip(*np.nonzero(np.triu(form.value)), strict=True)
+    terms = [sympy.Mul((1 if i == j else 2) * form.value[i, j], z[i], z[j]) for i, j in places]
+    return sympy.Add(*terms)
+
+
 def _export(program: StageProgram, state: Floats, cost_to_go: CostToGo, time: int) -> ConcreteModel:
     """Return the model of the step from a state, convex if it can be."""
     step, evaluator = PyomoStep(program, None), StageEvaluator(program, cost_to_go, time)
     table = evaluator.table_at(state)
     envelope = _envelope_if_convex(evaluator, table)
-    formulation = step.models.convex_formulation(cost_to_go, envelope)
-    if formulation is None:
-        formulation = smooth_formulation(cost_to_go)
-    else:
-        _warn_of_extrapolation(evaluator, state, unclipped_sides(cost_to_go, formulation, envelope))
+    while True:
+        formulation = step.models.convex_formulation(cost_to_go, envelope)
+        formulation = formulation or smooth_formulation(cost_to_go)
+        points, destinations = _disturbance_points(step, evaluator, formulation, state)
+        stage = StageModel(program, step.models.probe, formulation, destinations, for_export=True)
+        stage.set_constants(time)
+        stage.set_state(state, envelope if formulation.convex else table)
+        stage.set_points(points, _move_costs(program, points, destinations).ravel())
+        coefficient = stage.wrong_sign()
+        if coefficient is None:
+            break
+        step.models.distrust_sign(coefficient)
 
-    points, destinations = _disturbance_points(step, evaluator, formulation, state)
-    stage = StageModel(program, step.models.probe, formulation, destinations, for_export=True)
-    stage.set_constants(time, unit=1.0, limit=np.inf)
-    stage.set_state(state, envelope if formulation.convex else table)
-    stage.set_points(points, _move_costs(program, points, destinations).ravel())
+    if formulation.convex:
+        _warn_of_extrapolation(evaluator, state, unclipped_sides(cost_to_go, formulation, envelope))
     start = evaluator.project(state[None], None).controls[0]
+    stage.set_centre(start)
     for control, value in zip(stage.controls, start, strict=True):
         control.set_value(float(value), skip_validation=True)
     return stage.model
@@ -83,7 +97,8 @@ def _envelope_if_convex(evaluator: StageEvaluator, table: Floats | None) -> Enve
     if not np.isfinite(table).all():
         raise ModelError("the given value is infinite at some nodes, which Pyomo cannot hold.")
     envelope = convex_envelope(evaluator.tabulated.mesh, table)
-    if envelope is None or largest(table - envelope.values) > _CONVEXITY_TOLERANCE * largest(table):
+    allowed = min(_CONVEXITY_TOLERANCE * largest(table), _CONVEXITY_SHARE_OF_RANGE * np.ptp(table))
+    if envelope is None or largest(table - envelope.values) > allowed:
         return None
     return envelope
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import sympy
@@ -68,10 +69,13 @@ def unclipped_sides(
     return [side for side, exact in enumerate(is_exact) if not exact]
 
 
-def split_cost(program: StageProgram, formulation: Formulation) -> tuple[sympy.Expr, sympy.Expr]:
+def split_cost(
+    program: StageProgram, formulation: Formulation, centre: Mapping[sympy.Symbol, sympy.Symbol]
+) -> tuple[sympy.Expr, sympy.Expr]:
     """Return the part of the cost that does not use the disturbance, and the part that does.
 
-    The cost is the stage term, plus the discounted cost to go if that is an expression.
+    The cost is the stage term, plus the discounted cost to go if that is an expression. `centre`
+    has a symbol for each control, which stands for the point about which terms are expanded.
     """
     problem = program.problem
     cost = problem.sign * problem.stage_term
@@ -79,7 +83,8 @@ def split_cost(program: StageProgram, formulation: Formulation) -> tuple[sympy.E
         cost += _discounted_cost_to_go(program, formulation.source, formulation.clipped)
     certain, uncertain = [], []
     for whole_term in sympy.Add.make_args(cost):
-        for term in _expanded(problem, whole_term):
+        terms = _expanded(problem, whole_term, centre) if formulation.convex else [whole_term]
+        for term in terms:
             if term.free_symbols.isdisjoint(problem.w):
                 certain.append(term)
             else:
@@ -87,15 +92,33 @@ def split_cost(program: StageProgram, formulation: Formulation) -> tuple[sympy.E
     return sympy.Add(*certain), sympy.Add(*uncertain)
 
 
-def _expanded(problem: Problem, term: sympy.Expr) -> tuple[sympy.Expr, ...]:
-    """Return a term's summands, if it is a polynomial in the controls that uses a disturbance.
+def _expanded(
+    problem: Problem, term: sympy.Expr, centre: Mapping[sympy.Symbol, sympy.Symbol]
+) -> list[sympy.Expr]:
+    """Return a term's Taylor series about the centre, if it is quadratic and uses a disturbance.
 
-    Expanding ``(u + w)**2`` moves the square of the control from the rows into the objective.
+    That moves the square of the control in ``(u + w)**2`` from the rows into the objective.
+    Multiplying out would too, but ``(u - w)**2`` would then be lost to rounding far from zero.
     """
-    is_mixed = term.has(*problem.w) and term.has(*problem.u)
-    if is_mixed and term.is_polynomial(*problem.u) and term.count_ops() < _TOO_LONG_TO_EXPAND:
-        term = term.expand()
-    return sympy.Add.make_args(term)
+    symbols = term.free_symbols
+    controls = [control for control in problem.u if control in symbols]
+    if symbols.isdisjoint(problem.w) or not controls or not term.is_polynomial(*controls):
+        return [term]
+    if term.count_ops() >= _TOO_LONG_TO_EXPAND:
+        return [term]
+    slopes = {control: term.diff(control) for control in controls}
+    if all(slope.free_symbols.isdisjoint(controls) for slope in slopes.values()):
+        return [term]
+    series = [term.xreplace(centre)]
+    for control, slope in slopes.items():
+        step = control - centre[control]
+        series.append(slope.xreplace(centre) * step)
+        for other in controls:
+            curvature = sympy.expand(slope.diff(other))
+            if not curvature.free_symbols.isdisjoint(problem.u):
+                return [term]
+            series.append(sympy.Mul(curvature / 2, step, other - centre[other], evaluate=False))
+    return series
 
 
 def _discounted_cost_to_go(

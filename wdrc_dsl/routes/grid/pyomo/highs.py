@@ -17,31 +17,25 @@ method for solving convex programs", 1960, with several cuts a round.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import highspy
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.var import VarData
 
-from wdrc_dsl.arrays import Floats, Ints
+from wdrc_dsl.arrays import Floats, Ints, largest
+from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.solvers import (
     INFEASIBLE,
     NOT_CONVEX,
     UNBOUNDED,
-    DirectSolver,
-    Optimum,
+    ScaledOptimum,
+    Solver,
     SolverFailure,
 )
 
 _STATUS = highspy.HighsModelStatus
-_CAUSES = {
-    _STATUS.kInfeasible: INFEASIBLE,
-    _STATUS.kUnbounded: UNBOUNDED,
-    _STATUS.kUnboundedOrInfeasible: UNBOUNDED,
-}
+_WITHOUT_OPTIMUM = _STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible
 _ROWWISE = int(highspy.MatrixFormat.kRowwise)
 _MINIMISE = int(highspy.ObjSense.kMinimize)
 
@@ -53,6 +47,11 @@ _TOLERANCE_OPTIONS = (
     "dual_feasibility_tolerance",
     "mip_rel_gap",
 )
+#: HiGHS drops a coefficient up to this size with a warning, and allows no smaller setting. They are
+#: dropped here instead, and the solution is then checked against the rows as they were.
+_SMALLEST_COEFFICIENT = 1e-12
+#: What dropped coefficients may add to a row, at the solution.
+_NEGLIGIBLE_TERM = 1e-7
 #: Beyond this size, the error allowed in a square grows in proportion to it.
 _LARGE_SQUARE = 1e3
 #: An eigenvalue within this share of the largest one counts as zero.
@@ -67,31 +66,32 @@ _FURTHEST_TANGENT = 1e7
 _MOST_ROUNDS = 200
 
 
-class Highs(DirectSolver):
+class Highs(Solver):
     """Solves linear and convex quadratic programs, also with integers.
 
-    HiGHS's columns are the model's variables, followed by z_k and q_k for each square in turn.
+    HiGHS's columns are the scaled variables, followed by z_k and q_k for each square in turn.
     """
 
-    def __init__(
-        self, model: pyo.ConcreteModel, variables: Sequence[VarData], rows: Sequence[ConstraintData]
-    ) -> None:
-        super().__init__(model, variables, rows)
+    def __init__(self, model: pyo.ConcreteModel, roles: Roles) -> None:
+        super().__init__(model, roles, is_curved=False)
         self._highs: Any = highspy.Highs()  # Its type stubs reject the arrays that it accepts.
         #: The optimal basis with the first tangents alone, which fits the next solve as well.
         self._basis: highspy.HighsBasis | None = None
         #: For each square, the points at which it has a tangent.
         self._tangents: list[Floats] = []
-        self._highs.setOptionValue("output_flag", False)
-        for option in _TOLERANCE_OPTIONS:
-            self._highs.setOptionValue(option, _TOLERANCE)
+        #: The magnitudes of the Jacobian's entries that were dropped, and zero for the others.
+        self._dropped: Floats = np.zeros(0)
+        options = {"output_flag": False, "small_matrix_value": _SMALLEST_COEFFICIENT}
+        for option, value in (options | dict.fromkeys(_TOLERANCE_OPTIONS, _TOLERANCE)).items():
+            _require_accepted(self._highs.setOptionValue(option, value), f"the option {option}")
 
-    def solve(self, start: Floats | None = None) -> Optimum:
-        factors = self._load_model()
+    def _solve_scaled(self, lower: Floats, upper: Floats) -> ScaledOptimum:
+        factors = self._load_model(lower, upper)
         self._tangents = [np.zeros(0) for _ in factors]
-        for square, z in enumerate(factors @ self._initial_point(start)):
-            self._add_tangents(square, z + _FIRST_TANGENTS)
+        for square in range(len(factors)):
+            self._add_tangents(square, _FIRST_TANGENTS)
         if self._basis is not None:
+            # HiGHS refuses a basis that no longer fits, and then starts without one.
             self._highs.setBasis(self._basis)
         for round_number in range(_MOST_ROUNDS):
             try:
@@ -114,30 +114,33 @@ class Highs(DirectSolver):
                     self._add_tangents(square, roots[square] + distance * _NEW_TANGENTS)
         raise SolverFailure("the tangents of the quadratic cost did not converge")
 
-    def _load_model(self) -> Floats:
+    def _load_model(self, lower: Floats, upper: Floats) -> Floats:
         """Pass the model to HiGHS without any tangents, and return the factors of its squares."""
-        numeric = self._numeric
-        numeric.read_parameters()
+        numeric, scaled = self._numeric, self._scaled
         origin = np.zeros(len(numeric.variables))
-        offset, residuals = numeric.values(origin)
-        costs, entries = numeric.first_derivatives(origin)
-        hessian = numeric.hessian(origin, np.zeros(len(residuals)), 1.0)
+        offset, residuals = scaled.values(origin)
+        costs, entries = scaled.first_derivatives(origin)
+        hessian = scaled.hessian(origin, np.zeros(len(residuals)), 1.0)
         if not all(np.isfinite(a).all() for a in (offset, residuals, entries, costs, hessian)):
             raise SolverFailure("a coefficient is NaN or infinite")
 
         rows, columns = numeric.jacobian_structure
-        row_starts = np.searchsorted(rows, np.arange(len(residuals)))
+        kept = abs(entries) > _SMALLEST_COEFFICIENT
+        self._dropped = np.where(kept, 0, abs(entries))
+        row_starts = np.searchsorted(rows[kept], np.arange(len(residuals)))
         row_lower, row_upper = np.where(numeric.is_equality, -residuals, -np.inf), -residuals
-        self._highs.passModel(
-            len(origin), len(residuals), len(entries), _ROWWISE, _MINIMISE,
-            offset, costs, *numeric.bounds(), row_lower, row_upper,
-            row_starts, columns, entries, numeric.is_integer.astype(np.int32),
+        status = self._highs.passModel(
+            len(origin), len(residuals), int(kept.sum()), _ROWWISE, _MINIMISE,
+            offset, costs, lower, upper, row_lower, row_upper,
+            row_starts, columns[kept], entries[kept], numeric.is_integer.astype(np.int32),
         )  # fmt: skip
+        _require_accepted(status, "the program")
 
         used, places = np.unique(numeric.hessian_structure, return_inverse=True)
         lower_triangle = np.zeros((len(used), len(used)))
         lower_triangle[*places.reshape(2, -1)] = hessian
         used_factors = _square_factors(lower_triangle)
+        used_factors[abs(used_factors) <= _SMALLEST_COEFFICIENT] = 0
         for square, factor in enumerate(used_factors):
             self._add_square(square, used, factor)
         factors = np.zeros((len(used_factors), len(origin)))
@@ -152,29 +155,34 @@ class Highs(DirectSolver):
     def _add_square(self, square: int, columns: Ints, factor: Floats) -> None:
         """Add a free z without cost, a q >= 0 with cost 1, and the row ``factor . x - z = 0``."""
         z, _ = self._square_columns(square)
-        self._highs.addCol(0, -np.inf, np.inf, 0, [], [])
-        self._highs.addCol(1, 0, np.inf, 0, [], [])
-        self._highs.addRow(0, 0, len(columns) + 1, [*columns, z], [*factor, -1])
+        columns, factor = columns[factor != 0], factor[factor != 0]
+        for status in (
+            self._highs.addCol(0, -np.inf, np.inf, 0, [], []),
+            self._highs.addCol(1, 0, np.inf, 0, [], []),
+            self._highs.addRow(0, 0, len(columns) + 1, [*columns, z], [*factor, -1]),
+        ):
+            _require_accepted(status, "a quadratic cost")
 
     def _add_tangents(self, square: int, points: Floats) -> None:
         """Add the row ``t * z - q <= t**2 / 2`` for each point t."""
+        points = np.where(abs(points) > _SMALLEST_COEFFICIENT, points, 0)
         count = len(points)
         lower, upper = np.full(count, -np.inf), points**2 / 2
         row_starts, columns = 2 * np.arange(count), np.tile(self._square_columns(square), count)
         entries = np.column_stack([points, np.full(count, -1)]).ravel()
-        self._highs.addRows(count, lower, upper, len(entries), row_starts, columns, entries)
+        status = self._highs.addRows(count, lower, upper, len(entries), row_starts, columns, entries)
+        _require_accepted(status, "the tangents of a quadratic cost")
         self._tangents[square] = np.append(self._tangents[square], points)
 
     def _can_widen(self) -> bool:
         """Return whether steeper tangents could still bound an unbounded linear program."""
-        if not self._tangents:
-            return False
-        return bool(abs(self._tangents[0]).max() <= _FURTHEST_TANGENT)
+        return any(largest(points) <= _FURTHEST_TANGENT for points in self._tangents)
 
     def _widen_tangents(self) -> None:
         for square, points in enumerate(self._tangents):
-            reach = _WIDENING * abs(points).max()
-            self._add_tangents(square, np.array([-reach, reach]))
+            if largest(points) <= _FURTHEST_TANGENT:
+                reach = _WIDENING * largest(points)
+                self._add_tangents(square, np.array([-reach, reach]))
 
     def _run(self) -> None:
         """Solve the current linear program to optimality."""
@@ -184,16 +192,29 @@ class Highs(DirectSolver):
             highs.clearSolver()  # A stale basis may be the cause.
             highs.run()
         status = highs.getModelStatus()
-        if status in _CAUSES:
-            raise SolverFailure(_CAUSES[status])
+        if status == _STATUS.kInfeasible:
+            raise SolverFailure(INFEASIBLE)
+        if status == _STATUS.kUnbounded and not self._numeric.is_integer.any():
+            raise SolverFailure(UNBOUNDED)
+        if status in _WITHOUT_OPTIMUM:
+            raise self._infeasibility_or_unboundedness()
         if status != _STATUS.kOptimal:
             raise SolverFailure(f"HiGHS stopped with '{highs.modelStatusToString(status)}'")
 
-    def _optimum(self, solution: highspy.HighsSolution, x: Floats) -> Optimum:
+    def _optimum(self, solution: highspy.HighsSolution, x: Floats) -> ScaledOptimum:
+        _, columns = self._numeric.jacobian_structure
+        if largest(self._dropped * x[columns]) > _NEGLIGIBLE_TERM:
+            raise SolverFailure("its coefficients span more orders of magnitude than HiGHS can hold")
         duals = None
         if solution.dual_valid:
-            duals = -np.array(solution.row_dual)[self._chosen_rows]
-        return Optimum(self._highs.getObjectiveValue(), x[self._chosen_columns], duals)
+            duals = -np.array(solution.row_dual)[self._scaled.cost_rows]
+        return ScaledOptimum(self._highs.getObjectiveValue(), x, duals)
+
+
+def _require_accepted(status: highspy.HighsStatus, subject: str) -> None:
+    """Raise unless HiGHS took something as it was given. With a warning, it has changed it."""
+    if status != highspy.HighsStatus.kOk:
+        raise SolverFailure(f"HiGHS did not accept {subject} as given")
 
 
 def _square_factors(lower_triangle: Floats) -> Floats:

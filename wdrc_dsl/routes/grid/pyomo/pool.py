@@ -11,7 +11,7 @@ from wdrc_dsl.routes.stage.candidates import transport_costs
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import Sweep
 
-#: Two points are the same if they differ by at most this share of the longest move.
+#: Two points are the same if they differ by at most this share of the longest move, in each entry.
 _SAME_POINT = 1e-9
 
 
@@ -52,7 +52,7 @@ class Pool:
         atoms, weights = sweep.worst.atoms[0], sweep.worst.weights[0]
         owners = np.append(np.arange(self.sample_count), sweep.hint[0])
         origins = noise.samples[owners]
-        tolerance = _SAME_POINT * abs(atoms - origins).max()
+        tolerance = _SAME_POINT * abs(atoms - origins).max(axis=0)
         same_point = (abs(atoms[:, None] - self.points) <= tolerance).all(axis=-1)
         same_owner = owners[:, None] == self.owners
         new = ~(same_point & same_owner).any(axis=1) & (weights > 0)

@@ -1,7 +1,11 @@
-"""Estimate the sign and size of an expression from its values at a spread of points."""
+"""Guess the sign and size of an expression from its values at a spread of points.
+
+A sign is only a guess, so a model checks those that it relies on at each state where it is solved.
+"""
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +18,8 @@ from wdrc_dsl.routes.stage.program import StageProgram
 
 #: The number of probed states, and the most disturbance points that each is paired with.
 _PROBES = 400
+#: The most times at which an expression is probed.
+_PROBED_TIMES = 8
 
 
 class Probe:
@@ -22,13 +28,14 @@ class Probe:
     def __init__(self, program: StageProgram) -> None:
         self._program, self._problem = program, program.problem
         self._values: dict[sympy.Basic, Floats] = {}
+        self._changing_signs: set[sympy.Basic] = set()
 
     def values(self, expression: sympy.Basic) -> Floats:
-        """Return an expression's values at all the points, and at every time if it uses that."""
+        """Return an expression's values at all the points, and at some times if it uses those."""
         if expression not in self._values:
             problem, times = self._problem, range(1)
             if problem.horizon is not None and problem.time in expression.free_symbols:
-                times = range(problem.horizon)
+                times = range(0, problem.horizon, math.ceil(problem.horizon / _PROBED_TIMES))
             functions = [stage_function(problem, [expression], time) for time in times]
             self._values[expression] = np.array([f(*self._arguments) for f in functions])
         return self._values[expression]
@@ -39,12 +46,18 @@ class Probe:
 
     def sign(self, expression: sympy.Basic) -> int:
         """Return 1 if no value is negative, -1 if none is positive, and otherwise 0."""
+        if expression in self._changing_signs:
+            return 0
         values = self.values(expression)
         if (values >= 0).all():
             return 1
         if (values <= 0).all():
             return -1
         return 0
+
+    def distrust_sign(self, expression: sympy.Basic) -> None:
+        """Record that an expression takes both signs, whatever the probed points say."""
+        self._changing_signs.add(expression)
 
     @cached_property
     def _arguments(self) -> tuple[Floats, Floats, Floats]:

@@ -38,13 +38,13 @@ from wdrc_dsl.routes.grid.pyomo.expressions import (
     ABOVE,
     BELOW,
     Expression,
-    Sense,
     at_most,
     degree,
     equal,
 )
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, split_cost
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
+from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.tables import ConvexTable, Envelope, SmoothTable
 from wdrc_dsl.routes.grid.pyomo.translate import Context, Translator
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -55,7 +55,7 @@ class StageModel:
 
     The points are numbered. Sample ``i`` may move to those in row ``i`` of `destinations`. After
     them come `slots` more points, each of which belongs to the sample that `set_owners` names.
-    A model `for_export` has no slots, keeps its kinks, and is not rescaled.
+    A model `for_export` has no slots, and keeps its kinks.
     """
 
     def __init__(
@@ -68,10 +68,10 @@ class StageModel:
         for_export: bool = False,
     ) -> None:
         self._program, self._problem = program, program.problem
-        self._builder = Builder(self._problem.name)
-        self._context = Context(self._builder, frozenset(self._problem.u), probe)
-        self.model, self.definitions = self._builder.model, self._builder.definitions
-        self.slots = slots
+        self.builder = Builder(self._problem.name)
+        self._context = Context(self.builder, frozenset(self._problem.u), probe, for_export)
+        self.model, self.slots = self.builder.model, slots
+        self.kink_widths = self._context.kink_widths
         self.multiplier: VarData | None = None
         #: The rows of the samples' own points, and then those of the slots.
         self.worst_case_rows: list[ConstraintData] = []
@@ -83,28 +83,22 @@ class StageModel:
         self._symbols = self._add_symbols()
         self._disturbances = self._add_disturbances(points)
         if self._problem.horizon is not None:
-            self._symbols[self._problem.time] = self._builder.add_parameter("t")
+            self._symbols[self._problem.time] = self.builder.add_parameter("t")
         self.controls: list[VarData] = [self._symbols[u] for u in self._problem.u]
-        self._unit: ParamData = 1
-        self._limit: ParamData | None = None
-        if not for_export:
-            self._unit = self._builder.add_parameter("unit", doc="of cost")
-            self._limit = self._builder.add_parameter("limit", doc="on open controls")
+        self._centre: dict[int, ParamData] = {}  # The key is the control's column.
 
-        rows = self._builder.add("constraints", pyo.ConstraintList())
+        rows = self.builder.add("constraints", pyo.ConstraintList())
         self._add_bounds(rows)
         self._add_constraints(rows)
         self._table = self._add_table(formulation, points)
         round_kinks = not (formulation.convex or for_export)
         self._objective = self._add_objective(formulation, destinations, round_kinks)
-        self.set_constants(time=0, unit=1.0, limit=np.inf)
 
     @property
-    def decisions(self) -> list[VarData]:
-        """The controls, followed by the multiplier if it is a variable."""
-        if self.multiplier is None:
-            return self.controls
-        return [*self.controls, self.multiplier]
+    def roles(self) -> Roles:
+        """The parts that a solver must know. The decisions are the controls and the multiplier."""
+        decisions = self.controls if self.multiplier is None else [*self.controls, self.multiplier]
+        return Roles(decisions, self.worst_case_rows, self.builder.definitions)
 
     @property
     def is_quadratic(self) -> bool:
@@ -112,17 +106,27 @@ class StageModel:
         rows = self.model.component_data_objects(pyo.Constraint)
         return degree(self._objective.expr) <= 2 and all(degree(row.body) <= 1 for row in rows)
 
-    def set_constants(self, time: int, unit: float, limit: float) -> None:
-        """Set the parameters and the time, the unit of cost, and the limit on open controls."""
+    def set_constants(self, time: int) -> None:
+        """Set the parameters and the time."""
         for symbol, value in self._problem.constants(time).items():
             if symbol in self._symbols:
                 self._symbols[symbol].set_value(float(value))
-        if self._limit is not None:
-            self._unit.set_value(unit)
-            self._limit.set_value(limit)
+
+    def set_centre(self, controls: Floats) -> None:
+        """Set the controls about which squares are expanded. Only rounding depends on them."""
+        for column, parameter in self._centre.items():
+            parameter.set_value(float(controls[column]))
+
+    def wrong_sign(self) -> sympy.Expr | None:
+        """Return a coefficient whose present sign makes an epigraph invalid, if there is one."""
+        for coefficient, translated, sign in self._context.assumed_signs:
+            value = pyo.value(translated, exception=False)
+            if isinstance(value, int | float) and sign * value < 0:
+                return coefficient
+        return None
 
     def set_state(self, state: Floats, table: Floats | Envelope | None) -> None:
-        """Set the state, and the tabulated cost to go in the unit of cost."""
+        """Set the state, and the tabulated cost to go."""
         for symbol, value in zip(self._problem.coordinates, state.tolist(), strict=True):
             self._symbols[symbol].set_value(value)
         if isinstance(self._table, ConvexTable):
@@ -154,17 +158,17 @@ class StageModel:
         symbols: dict[sympy.Symbol, ParamData | VarData] = {}
         for block in problem.states + problem.chains + problem.parameters:
             symbols.update(
-                zip(block.symbols, self._builder.add_parameter_block(block), strict=True)
+                zip(block.symbols, self.builder.add_parameter_block(block), strict=True)
             )
         for block in problem.controls:
-            symbols.update(zip(block.symbols, self._builder.add_variable_block(block), strict=True))
+            symbols.update(zip(block.symbols, self.builder.add_variable_block(block), strict=True))
         return symbols
 
     def _add_disturbances(self, points: range) -> list[dict[sympy.Symbol, ParamData]]:
         """Add each disturbance as a Param indexed by point, and return each point's entries."""
         entries: list[dict[sympy.Symbol, ParamData]] = [{} for _ in points]
         for block in self._problem.disturbances:
-            parameter = self._builder.add_parameter(block.name, points, *map(range, block.shape))
+            parameter = self.builder.add_parameter(block.name, points, *map(range, block.shape))
             for symbol, index in zip(block.symbols, np.ndindex(block.shape), strict=True):
                 for point in points:
                     entries[point][symbol] = parameter[point, *index]
@@ -179,23 +183,19 @@ class StageModel:
         ):
             if not low.free_symbols.isdisjoint(problem.u):
                 rows.add(at_most(translator.translate(low, ABOVE), control))
-            control.setlb(self._simple_bound(translator, low, grid_low, BELOW))
+            control.setlb(self._simple_bound(translator, low, grid_low))
             if not high.free_symbols.isdisjoint(problem.u):
                 rows.add(at_most(control, translator.translate(high, BELOW)))
-            control.setub(self._simple_bound(translator, high, grid_high, ABOVE))
+            control.setub(self._simple_bound(translator, high, grid_high))
 
     def _simple_bound(
-        self, translator: Translator, declared: sympy.Expr, from_grid: float, side: Sense
+        self, translator: Translator, declared: sympy.Expr, from_grid: float
     ) -> Expression | None:
-        """Return a control's bound on one side: the declared one, the grid's, or the limit."""
+        """Return a control's bound on one side: the declared one, or else the grid's."""
         is_row = not declared.free_symbols.isdisjoint(self._problem.u)
         if not is_row and not declared.is_infinite:
             return translator.translate(declared)
-        if np.isfinite(from_grid):
-            return from_grid
-        if is_row or self._limit is None:
-            return None
-        return side * self._limit
+        return from_grid if np.isfinite(from_grid) else None
 
     def _add_constraints(self, rows: pyo.ConstraintList) -> None:
         """Add each constraint, at as many disturbances as make it hold on the support."""
@@ -214,19 +214,25 @@ class StageModel:
         if not isinstance(formulation.source, Mesh):
             return None
         if formulation.convex:
-            return ConvexTable(self._builder, formulation.source, points)
-        return SmoothTable(self._builder, formulation.source)
+            return ConvexTable(self.builder, formulation.source, points)
+        return SmoothTable(self.builder, formulation.source)
 
     def _add_objective(
         self, formulation: Formulation, destinations: Ints, round_kinks: bool
     ) -> pyo.Objective:
         """Add the objective in the user's sign, with the rows that define it."""
         problem = self._problem
-        certain, uncertain = split_cost(self._program, formulation)
+        centre = {control: sympy.Dummy(real=True) for control in problem.u}
+        certain, uncertain = split_cost(self._program, formulation, centre)
+        used = certain.free_symbols | uncertain.free_symbols
+        for column, (control, symbol) in enumerate(centre.items()):
+            if symbol in used:
+                parameter = self.builder.add_parameter(f"centre_of_{control}", doc="any will do")
+                self._symbols[symbol] = self._centre[column] = parameter
         losses = []
         for point, disturbances in enumerate(self._disturbances):
             translator = Translator(self._context, self._symbols | disturbances, round_kinks)
-            loss = translator.translate(uncertain, ABOVE) / self._unit
+            loss = translator.translate(uncertain, ABOVE)
             if self._table is not None:
                 next_states = [
                     translator.translate(rule, formulation.state_sense) for rule in problem.dynamics
@@ -234,14 +240,14 @@ class StageModel:
                 loss += problem.discount * self._table.cost_at(point, next_states)
             losses.append(loss)
         translator = Translator(self._context, self._symbols, round_kinks)
-        cost = translator.translate(certain, ABOVE) / self._unit
+        cost = translator.translate(certain, ABOVE)
         cost += self._add_worst_case(losses, destinations)
         sense = pyo.minimize if problem.sign > 0 else pyo.maximize
-        return self._builder.add("objective", pyo.Objective(expr=problem.sign * cost, sense=sense))
+        return self.builder.add("objective", pyo.Objective(expr=problem.sign * cost, sense=sense))
 
     def _add_worst_case(self, losses: Sequence[Expression], destinations: Ints) -> Expression:
         """Add the epigraph of each sample's loss, and return the worst-case expected loss."""
-        builder, noise, samples = self._builder, self._program.noise, range(len(destinations))
+        builder, noise, samples = self.builder, self._program.noise, range(len(destinations))
         epigraph = builder.add("epigraph", pyo.Var(samples, doc="each sample's worst loss"))
         loss = builder.add("loss", pyo.Var(range(len(losses)), doc="at each disturbance point"))
         loss_rows = builder.add("loss_rows", pyo.ConstraintList())
@@ -256,7 +262,7 @@ class StageModel:
             price = self.multiplier
             expected += price * radius**noise.p
         elif noise.transports:
-            price = self._radius_or_penalty() / self._unit
+            price = self._radius_or_penalty()
 
         moves = [(i, j) for i in samples for j in destinations[i].tolist()]
         costs = builder.add_parameter("transport_cost", moves, doc="by sample and point")
@@ -274,8 +280,8 @@ class StageModel:
     ) -> None:
         """Add the row of each slot. At first they all belong to sample 0."""
         slots, samples = range(self.slots), range(len(epigraph))
-        self._owned = self._builder.add_parameter("owned", slots, samples)
-        costs = self._builder.add_parameter("slot_cost", slots)
+        self._owned = self.builder.add_parameter("owned", slots, samples)
+        costs = self.builder.add_parameter("slot_cost", slots)
         first_point = len(loss) - self.slots
         for slot in slots:
             self._owned[slot, 0] = 1.0

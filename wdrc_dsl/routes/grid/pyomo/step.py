@@ -18,25 +18,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wdrc_dsl.arrays import Bools, Floats, largest
-from wdrc_dsl.errors import ModelError, SolveError
+from wdrc_dsl.errors import ModelError, SolveError, warn
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.native.step import NativeStep
 from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
-from wdrc_dsl.routes.grid.pyomo.exchange import ExchangeMethod, Incumbent
-from wdrc_dsl.routes.grid.pyomo.formulation import smooth_formulation, unclipped_sides
+from wdrc_dsl.routes.grid.pyomo.exchange import ExchangeMethod, Incumbent, Outcome, WrongSign
+from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
-from wdrc_dsl.routes.grid.pyomo.solvers import INFEASIBLE, NOT_CONVEX, UNBOUNDED, SolverFailure
-from wdrc_dsl.routes.grid.pyomo.tables import convex_envelope
+from wdrc_dsl.routes.grid.pyomo.solvers import INFEASIBLE, LOCALLY_INFEASIBLE, NOT_CONVEX, UNBOUNDED, SolverFailure
+from wdrc_dsl.routes.grid.pyomo.tables import Envelope, convex_envelope
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Findings, Start, Sweep
 
 _MOST_SCANNED_CONTROLS = 8
-#: The exchange method's tolerance is the accuracy asked for, within these shares of the costs.
-_TIGHTEST_TOLERANCE = 1e-9
-_LOOSEST_TOLERANCE = 1e-3
 #: A gap of at most this many tolerances counts as proof of the optimum.
 _PROVING_GAP = 100
 _ADVICE = {
@@ -66,6 +63,7 @@ class PyomoStep(BellmanStep):
         self._containment: dict[tuple[bytes, int, int], Bools] = {}
         self._notes: list[str] = []
         self._violation = 0.0
+        self._has_solved = self._is_local = self._has_warned = False
 
     def bellman_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
@@ -76,30 +74,29 @@ class PyomoStep(BellmanStep):
         first = self._native.policy_operator(
             points, cost_to_go, time, _native_start(start, controls), Effort(effort.accuracy)
         )
-        exchange = self._exchange_method(evaluator, first, effort.accuracy)
         pools = _pools_of(start)
         if pools is None:
             pools = [Pool.of_samples(self.program)] * len(points)
         incumbents = _incumbents(first, pools)
         if self.program.problem.horizon is None:  # Only the last sweep decides the answer.
-            self._notes, self._violation = [], 0.0
+            self._notes, self._violation, self._is_local = [], 0.0, False
 
         gaps = np.zeros(len(points))
         for i in np.flatnonzero(~forced).tolist():
             with self._reporting_failures(points[i], time):
-                incumbents[i], gaps[i] = self._solve_convex(exchange, points, i, incumbents[i])
+                incumbents[i], gaps[i] = self._solve_convex(evaluator, points, i, incumbents[i], effort)
             self.tick(i / len(points))
 
-        allowed_gap = _PROVING_GAP * exchange.tolerance
+        allowed_gap = 0.0
         if effort.provisional and isinstance(cost_to_go, TabulatedCost):
             values = np.array([incumbent.value for incumbent in incumbents])
-            allowed_gap = max(allowed_gap, largest(values - cost_to_go.costs))
+            allowed_gap = largest(values - cost_to_go.costs)
         unproved = np.flatnonzero(gaps > allowed_gap).tolist()
         if unproved:
             scanned = self._scan(evaluator, points[unproved], [incumbents[i] for i in unproved])
             for i, incumbent in zip(unproved, scanned, strict=True):
                 with self._reporting_failures(points[i], time):
-                    incumbents[i] = self._solve_locally(exchange, points[i], incumbent)
+                    incumbents[i] = self._solve_locally(evaluator, points[i], incumbent, effort)
                 self.tick(i / len(points))
 
         self._violation = max([self._violation, *(best.violation for best in incumbents)])
@@ -123,16 +120,19 @@ class PyomoStep(BellmanStep):
                 losses = evaluator.losses(points[i], controls[i], pool.points)
                 with self._reporting_failures(points[i], time):
                     worst = plan_model.solve(pool, losses)
+                self._has_solved = True
                 result.values[i] = worst.value
                 result.worst.atoms[i] = worst.atoms
                 result.worst.weights[i] = worst.weights
         return replace(result, hint=_WarmStart(_pools_of(start), native))
 
     def findings(self) -> Findings:
-        if self._notes:
-            return Findings(tuple(self._notes), self._violation)
-        solver = self._solver_name or "HiGHS"
-        return Findings((f"The Pyomo programs were solved by {solver}.",), self._violation)
+        notes = list(self._notes)
+        if not self._has_solved:
+            notes.insert(0, "No Pyomo program had to be solved, since there was nothing to choose.")
+        elif not self._is_local:
+            notes.insert(0, f"The Pyomo programs were solved by {self._solver_name or 'HiGHS'}.")
+        return Findings(tuple(notes), self._violation, local=self._is_local)
 
     def final_pool(self, state: Floats, cost_to_go: CostToGo, time: int) -> Pool:
         """Return the points that the exchange method ends with at one state."""
@@ -147,39 +147,62 @@ class PyomoStep(BellmanStep):
             )
         return evaluator
 
-    def _exchange_method(
-        self, evaluator: StageEvaluator, first: Sweep, accuracy: float
-    ) -> ExchangeMethod:
-        """Return the method for one sweep, with the largest cost so far as its unit."""
-        unit = largest(first.values)
-        if evaluator.tabulated is not None:
-            unit = max(unit, largest(evaluator.tabulated.expected))
-        if unit == 0:
-            unit = 1.0
-        tolerance = min(max(accuracy, _TIGHTEST_TOLERANCE * unit), _LOOSEST_TOLERANCE * unit)
-        return ExchangeMethod(self._native, self.models, evaluator, unit, tolerance)
-
     def _solve_convex(
-        self, exchange: ExchangeMethod, states: Floats, index: int, incumbent: Incumbent
+        self,
+        evaluator: StageEvaluator,
+        states: Floats,
+        index: int,
+        incumbent: Incumbent,
+        effort: Effort,
     ) -> tuple[Incumbent, float]:
-        """Return what a convex model finds at one of the states, and its gap to the optimum."""
-        evaluator, state = exchange.evaluator, states[index]
-        table, envelope = exchange.scaled_table(state), None
+        """Return what a convex model finds at one of the states, and its gap to the optimum.
+
+        A gap that is small enough to prove the optimum is returned as zero.
+        """
+        state, envelope = states[index], None
+        table = evaluator.table_at(state)
         if evaluator.tabulated is not None and table is not None:
             envelope = convex_envelope(evaluator.tabulated.mesh, table)
         formulation = self.models.convex_formulation(evaluator.cost_to_go, envelope)
         if formulation is None:
             return incumbent, np.inf
         try:
-            incumbent, lower_bound = exchange.run(formulation, envelope, state, incumbent)
+            outcome = self._exchange(evaluator, formulation, envelope, state, incumbent, effort)
+        except WrongSign:
+            return self._solve_convex(evaluator, states, index, incumbent, effort)
         except SolverFailure as failure:
             if failure.cause != NOT_CONVEX:
                 raise
             return incumbent, np.inf
         for side in unclipped_sides(evaluator.cost_to_go, formulation, envelope):
             if not self._stays_inside(evaluator, states, side)[index]:
-                lower_bound = -np.inf
-        return incumbent, incumbent.value - incumbent.violation - lower_bound
+                return outcome.best, np.inf
+        gap = outcome.best.value - outcome.best.violation - outcome.model_cost
+        return outcome.best, gap if gap > _PROVING_GAP * outcome.tolerance else 0.0
+
+    def _exchange(
+        self,
+        evaluator: StageEvaluator,
+        formulation: Formulation,
+        table: Floats | Envelope | None,
+        state: Floats,
+        incumbent: Incumbent,
+        effort: Effort,
+    ) -> Outcome:
+        """Run the exchange method at one state, and warn if it does not converge."""
+        outcome = ExchangeMethod(
+            self._native, self.models, evaluator, effort.accuracy, formulation, table, state
+        ).run(incumbent)
+        self._has_solved = True
+        if not outcome.converged and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"The exchange method ran out of rounds at "
+                f"{self.program.problem.where(state, evaluator.time)}, where the cost may be "
+                f"{outcome.best.violation:.2g} above the optimum. report.violation has the largest "
+                "such gap. Give the disturbance fewer points in grid, or use backend='native'."
+            )
+        return outcome
 
     def _stays_inside(self, evaluator: StageEvaluator, states: Floats, side: int) -> Bools:
         """Return where the next state cannot pass one side. Later sweeps reuse the answer."""
@@ -190,17 +213,19 @@ class PyomoStep(BellmanStep):
         return self._containment[key]
 
     def _solve_locally(
-        self, exchange: ExchangeMethod, state: Floats, incumbent: Incumbent
+        self, evaluator: StageEvaluator, state: Floats, incumbent: Incumbent, effort: Effort
     ) -> Incumbent:
         """Return the incumbent after a local search on the smooth model."""
-        table, solver = exchange.scaled_table(state), self._solver_name or "Ipopt"
+        table, solver = evaluator.table_at(state), self._solver_name or "Ipopt"
         note = f"{solver} solved the Pyomo programs"
         if table is not None:
             note += " on a smooth approximation of the value"
         self._note(f"{note}: the optimum is local.")
-        formulation = smooth_formulation(exchange.evaluator.cost_to_go)
-        incumbent, _ = exchange.run(formulation, table, state, incumbent)
-        return incumbent
+        self._is_local = True
+        formulation = smooth_formulation(evaluator.cost_to_go)
+        while True:  # Each wrong sign is met only once.
+            with contextlib.suppress(WrongSign):
+                return self._exchange(evaluator, formulation, table, state, incumbent, effort).best
 
     def _scan(
         self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent]
@@ -243,6 +268,11 @@ class PyomoStep(BellmanStep):
 
     def _error(self, cause: str, state: Floats, time: int) -> SolveError:
         where = self.program.problem.where(state, time)
+        if cause == LOCALLY_INFEASIBLE:
+            return SolveError(
+                f"the local solver found no feasible control at {where}, which does not prove "
+                "that there is none. Narrow the controls' bounds, or use backend='native'."
+            )
         if cause in _ADVICE:
             return SolveError(f"the step at {where} is {cause}: {_ADVICE[cause]}.")
         return SolveError(f"the step at {where} failed: {cause}. Try backend='native'.")

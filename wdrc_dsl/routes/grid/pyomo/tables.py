@@ -28,7 +28,7 @@ import pyomo.environ as pyo
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.grid.mesh import Mesh
-from wdrc_dsl.routes.grid.pyomo.builder import Builder, unit_for
+from wdrc_dsl.routes.grid.pyomo.builder import Builder, store, unit_for
 from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, Expression, Sense, at_most, equal
 
 #: A slope within this share of the steepest one counts as zero.
@@ -96,6 +96,7 @@ class ConvexTable:
     """A convex piecewise-linear function of one state, with rows for each disturbance point."""
 
     def __init__(self, builder: Builder, mesh: Mesh, points: Sequence[int]) -> None:
+        self._builder = builder
         self._nodes = mesh.axes[0] if mesh.axes else np.zeros(1)
         segments = range(len(self._nodes) + 1)
         doc = "of the cost to go: below the domain, on each cell, and above the domain"
@@ -112,9 +113,11 @@ class ConvexTable:
         """Add the rows of one disturbance point, and return the cost to go there."""
         state = unit_for(largest(self._nodes)) * self._next_state[point]
         cost = self._cost_to_go[point]
-        self._dynamics[point] = equal(state, next_states[0] if next_states else 0)
+        self._dynamics[point] = equal(next_states[0] if next_states else 0, state)
+        self._builder.define(self._next_state[point], self._dynamics[point])
         for k, slope in self._slope.items():
             self._segments[point, k] = at_most(self._intercept[k] + slope * state, cost)
+            self._builder.define(cost, self._segments[point, k])
         return cost
 
     def update(self, envelope: Envelope) -> None:
@@ -122,8 +125,8 @@ class ConvexTable:
         below, above = envelope.outer_slopes
         slopes = np.r_[below, np.diff(envelope.values) / np.diff(self._nodes), above]
         anchors = [0, *range(len(self._nodes))]  # A node that each segment passes through.
-        _store(self._slope, slopes)
-        _store(self._intercept, envelope.values[anchors] - slopes * self._nodes[anchors])
+        store(self._slope, slopes)
+        store(self._intercept, envelope.values[anchors] - slopes * self._nodes[anchors])
 
 
 class SmoothTable:
@@ -158,7 +161,7 @@ class SmoothTable:
         differences = table.reshape(self._shape)
         for axis in range(differences.ndim):
             differences = np.diff(differences, axis=axis, prepend=0)
-        _store(self._differences, differences.ravel())
+        store(self._differences, differences.ravel())
 
     def _cell_shares(self, point: int, axis: int, state: Expression) -> list[Expression]:
         """Return the weights along one axis: 1 for the first value, then each cell's share."""
@@ -185,7 +188,3 @@ def _rounded_ramp(z: Expression, width: float) -> Expression:
     """Return ``max(z, 0)``, with a parabola within `width` of the corner."""
     parabola = (z + width) ** 2 / (4 * width)
     return pyo.Expr_if(z >= width, z, pyo.Expr_if(z <= -width, 0, parabola))
-
-
-def _store(parameter: pyo.Param, values: Floats) -> None:
-    parameter.store_values(dict(enumerate(values.tolist())), check=False)

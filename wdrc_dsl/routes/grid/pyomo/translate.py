@@ -18,10 +18,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pyomo.environ as pyo
 import sympy
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr import NPV_Expr_ifExpression, RelationalExpression, is_potentially_variable
 
 from wdrc_dsl.compiler.lowering import rewritten
@@ -51,19 +53,31 @@ _IDENTITIES: dict[sympy.FunctionClass, Callable[..., sympy.Expr]] = {
     sympy.asinh: lambda a: sympy.log(a + sympy.sqrt(a**2 + 1)),
     sympy.acosh: lambda a: sympy.log(a + sympy.sqrt(a**2 - 1)),
     sympy.atanh: lambda a: sympy.log((1 + a) / (1 - a)) / 2,
-    sympy.atan2: lambda y, x: 2 * sympy.atan(y / (sympy.sqrt(x**2 + y**2) + x)),
 }
-#: The width of a rounded kink, as a share of the largest difference between its two sides.
-_ROUNDING_SHARE = 1e-4
+
+
+class AssumedSign(NamedTuple):
+    """A coefficient and its Pyomo form, whose `sign` an epigraph relies on."""
+
+    coefficient: sympy.Expr
+    translated: Expression
+    sign: int
 
 
 @dataclass(frozen=True)
 class Context:
-    """What all the translations for one model share. The `controls` are its variables."""
+    """What all the translations for one model share. The `controls` are its variables.
+
+    Translating fills in the `assumed_signs`, and the `kink_widths`: the Param that holds the width
+    of a rounded kink, by the difference between its two sides.
+    """
 
     builder: Builder
     controls: Set[sympy.Symbol]
     probe: Probe
+    for_export: bool
+    assumed_signs: list[AssumedSign] = field(default_factory=list)
+    kink_widths: dict[sympy.Expr, ParamData] = field(default_factory=dict)
 
 
 class Translator:
@@ -75,7 +89,7 @@ class Translator:
         symbols: Mapping[sympy.Symbol, Expression],
         round_kinks: bool = False,
     ) -> None:
-        self._builder, self._controls = context.builder, context.controls
+        self._context, self._builder, self._controls = context, context.builder, context.controls
         self._probe, self._symbols, self._round_kinks = context.probe, symbols, round_kinks
         self._translated: dict[tuple[sympy.Basic, Sense], Expression] = {}
 
@@ -110,6 +124,8 @@ class Translator:
             return self._absolute_value(arguments[0], sense)
         if function is sympy.Piecewise:
             return self._piecewise(expression, sense)
+        if function is sympy.atan2:
+            return _angle(*map(self.translate, arguments))
         if function in _INCREASING_FUNCTIONS:
             return _INCREASING_FUNCTIONS[function](self.translate(arguments[0], sense))
         if function in _OTHER_FUNCTIONS:
@@ -123,13 +139,20 @@ class Translator:
     def _product(self, factors: Sequence[sympy.Expr], sense: Sense) -> Expression:
         varying = [factor for factor in factors if self._uses_controls(factor)]
         fixed = [factor for factor in factors if factor not in varying]
-        if len(varying) == 1 and not varying[0].is_Symbol:
-            sense *= self._probe.sign(sympy.Mul(*fixed))
+        translated = [self.translate(factor) for factor in fixed]
+        if sense != EXACT and len(varying) == 1 and not _is_plain_polynomial(varying[0]):
+            sense *= self._assumed_sign(sympy.Mul(*fixed), math.prod(translated))
         else:
             sense = EXACT
-        translated = [self.translate(factor) for factor in fixed]
         translated += [self.translate(factor, sense) for factor in varying]
         return math.prod(translated)
+
+    def _assumed_sign(self, coefficient: sympy.Expr, translated: Expression) -> int:
+        """Return the sign that a coefficient seems to keep, or 0, and record that it is assumed."""
+        sign = self._probe.sign(coefficient)
+        if sign != 0 and not coefficient.is_number:
+            self._context.assumed_signs.append(AssumedSign(coefficient, translated, sign))
+        return sign
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr, sense: Sense) -> Expression:
         if not _power_increases(base, exponent) or self._uses_controls(exponent):
@@ -150,16 +173,23 @@ class Translator:
         """Return the maximum if `side` is ABOVE, and the minimum if it is BELOW."""
         terms = [self.translate(argument, sense) for argument in arguments]
         if sense == side:
-            size = max(self._probe.size(argument) for argument in arguments)
+            size = 1.0
+            if self._context.for_export:
+                size = max(self._probe.size(argument) for argument in arguments)
             return self._builder.bound_of(terms, side, size)
         width = None
         if self._round_kinks and any(map(self._uses_controls, arguments)):
-            difference = self._probe.size(arguments[0] - arguments[1])
-            width = _ROUNDING_SHARE * difference if difference > 0 else _ROUNDING_SHARE
+            width = self._kink_width(arguments[0] - arguments[1])
         result = terms[0]
         for term in terms[1:]:
             result = (result + term + side * _magnitude(result - term, width)) / 2
         return result
+
+    def _kink_width(self, difference: sympy.Expr) -> ParamData:
+        widths = self._context.kink_widths
+        if difference not in widths:
+            widths[difference] = self._builder.add_parameter(f"kink_width_{len(widths)}")
+        return widths[difference]
 
     def _piecewise(self, expression: sympy.Piecewise, sense: Sense) -> Expression:
         *branches, (default, _) = expression.args
@@ -218,11 +248,26 @@ def _is_defined_everywhere(expression: sympy.Expr) -> bool:
     for power in expression.atoms(sympy.Pow):
         if not (power.exp.is_Integer and power.exp > 0):
             return False
-    kinks = sympy.Max, sympy.Min, sympy.Abs, sympy.Piecewise
-    return all(isinstance(function, kinks) for function in expression.atoms(sympy.Function))
+    pieces = sympy.Max, sympy.Min, sympy.Abs, sympy.Piecewise
+    return all(isinstance(function, pieces) for function in expression.atoms(sympy.Function))
 
 
-def _magnitude(value: Expression, width: float | None) -> Expression:
+def _is_plain_polynomial(expression: sympy.Expr) -> bool:
+    """Return whether an expression is plainly without kinks, so that its sense does not matter."""
+    if expression.is_Add or expression.is_Mul or expression.is_Pow:
+        return all(map(_is_plain_polynomial, expression.args))
+    return bool(expression.is_Atom)
+
+
+def _angle(y: Expression, x: Expression) -> Expression:
+    """Return ``atan2(y, x)`` by the half-angle formula, mirrored where x is negative."""
+    is_right = x >= 0
+    denominator = pyo.sqrt(x**2 + y**2) + _if_then_else(is_right, x, -x)
+    angle = 2 * pyo.atan(y / _if_then_else(denominator > 0, denominator, 1))
+    return _if_then_else(is_right, angle, _if_then_else(y >= 0, math.pi, -math.pi) - angle)
+
+
+def _magnitude(value: Expression, width: ParamData | None) -> Expression:
     """Return the absolute value, with its kink rounded if there is a `width`."""
     if width is None:
         return abs(value)

@@ -15,22 +15,21 @@ and Kleywegt, "Distributionally robust stochastic optimization with Wasserstein 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.var import VarData
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.language.noise import Noise
-from wdrc_dsl.routes.grid.pyomo.builder import Builder
+from wdrc_dsl.routes.grid.pyomo.builder import Builder, store
 from wdrc_dsl.routes.grid.pyomo.expressions import at_most
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
+from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.solvers import Solver
 
-_MakeSolver = Callable[[pyo.ConcreteModel, Sequence[VarData], Sequence[ConstraintData]], Solver]
+_MakeSolver = Callable[[Builder, Roles], Solver]
 
 
 class WorstCase(NamedTuple):
@@ -51,14 +50,17 @@ class TransportPlanModel:
         self._gain = builder.add_parameter("gain", points)
         self._budget_share = builder.add_parameter("cost", points)
         self._owned = builder.add_parameter("owned", points, samples)
-        mass = builder.add("mass", pyo.Var(points, bounds=(0, None)))
+        self._most_mass = builder.add_parameter("most_mass", points)
+        mass = builder.add("mass", pyo.Var(points))
+        for j in points:
+            mass[j].bounds = 0, self._most_mass[j]
         rows = builder.add("rows", pyo.ConstraintList())
         for i, weight in enumerate(noise.weights.tolist()):
             rows.add(at_most(sum(self._owned[j, i] * mass[j] for j in points), weight))
         rows.add(at_most(sum(self._budget_share[j] * mass[j] for j in points), 1))
         total_gain = sum(self._gain[j] * mass[j] for j in points)
         builder.add("objective", pyo.Objective(expr=total_gain, sense=pyo.maximize))
-        self._solver = make_solver(builder.model, list(mass.values()), [])
+        self._solver = make_solver(builder, Roles(list(mass.values())))
 
     def solve(self, pool: Pool, losses: Floats) -> WorstCase:
         """Return the worst case on a pool with `slots` added points, given each point's loss."""
@@ -67,17 +69,17 @@ class TransportPlanModel:
         gains = losses[count:] - losses[owners]
         if noise.penalty is not None:
             gains = gains - noise.penalty * costs
-        # The solver sees gains of at most 1, and a budget of 1.
-        unit = abs(gains).max()
-        if unit == 0:
-            unit = 1.0
-        budget = noise.budget if noise.budget else np.inf
+        shares = costs / noise.budget if noise.budget else np.zeros(len(costs))
+        # The rows imply these bounds, which tell the solver the scale of each mass.
+        most_mass = noise.weights[owners] / np.maximum(1, shares * noise.weights[owners])
         self._owned.store_values(0.0)
         self._owned.store_values({(j, i): 1.0 for j, i in enumerate(owners.tolist())})
-        self._gain.store_values(dict(enumerate((gains / unit).tolist())))
-        self._budget_share.store_values(dict(enumerate((costs / budget).tolist())))
+        store(self._gain, gains)
+        store(self._budget_share, shares)
+        store(self._most_mass, most_mass)
 
-        moved = np.maximum(self._solver.solve().values, 0)
+        unit = largest(gains * most_mass) or 1.0
+        moved = np.maximum(self._solver.solve(unit=unit).values, 0)
         stayed = noise.weights - np.bincount(owners, moved, count)
         value = float(noise.weights @ losses[:count] + gains @ moved)
         return WorstCase(value, *self._distribution(pool, np.append(stayed, moved)))
