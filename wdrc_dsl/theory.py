@@ -21,9 +21,6 @@ The certificate. If the truth is within the distance D of the samples, then an a
 it pays at most penalty * D**p a stage. So a penalty solution's true expected cost is at most
 
     value + penalty * D**p * sum_t a**t.
-
-The distance. Between points x_i of weight f_i and points y_j of weight g_j, W_p**p is the least
-value of sum_ij m_ij * d(x_i, y_j)**p over plans m >= 0 with row sums f and column sums g.
 """
 
 from __future__ import annotations
@@ -34,9 +31,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from wdrc_dsl.analysis.distance import distance_by_plan, distance_on_line
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.functions import distances
-from wdrc_dsl.errors import DataError, ModelError, SolveError
+from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.ambiguity import Metric, WassersteinBall
 from wdrc_dsl.language.resolution import symbolic_distance
 from wdrc_dsl.language.samples import Samples, arrange_samples
@@ -52,8 +50,6 @@ __all__ = [
     "wasserstein_distance",
 ]
 
-#: The transport program's tolerance on reduced costs, relative to the largest cost.
-_OPTIMALITY_TOLERANCE = 1e-10
 #: The memory that the transport program takes for each pair of points.
 _BYTES_PER_PAIR = 600.0
 
@@ -143,7 +139,8 @@ def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> floa
     else:
         remaining = answer.stage_count - solution._stage
         discounted_stages = sum(problem.discount**t for t in range(remaining))
-    charge = noise.size * distance**noise.p * discounted_stages
+    with np.errstate(over="ignore"):
+        charge = float(np.power(noise.size ** (1 / noise.p) * distance, noise.p)) * discounted_stages
     return solution.value(at) + problem.sign * charge
 
 
@@ -166,16 +163,15 @@ def wasserstein_distance(
     x, y = _matching_rows(source.samples, target.samples)
     dimension = x.shape[1]
     if dimension == 1 and isinstance(metric, str):
-        cost = _cost_on_line(x[:, 0], source.weights, y[:, 0], target.weights, p)
-        return float(cost ** (1 / p))
+        return distance_on_line(x[:, 0], source.weights, y[:, 0], target.weights, p)
     require_memory(_BYTES_PER_PAIR * len(x) * len(y), "the transport plans", "Use fewer samples.")
     ground = metric if isinstance(metric, str) else symbolic_distance(metric, dimension, {})
-    costs = distances(x[:, None], y, ground, {}) ** p
+    lengths = distances(x[:, None], y, ground, {})
     _require(
-        bool((costs >= 0).all() and costs.max() < np.inf),
+        bool((lengths >= 0).all() and lengths.max() < np.inf),
         "the metric must be finite and not negative",
     )
-    return float(_cost_of_best_plan(costs, source.weights, target.weights) ** (1 / p))
+    return distance_by_plan(lengths, source.weights, target.weights, p)
 
 
 def _matching_rows(first: Samples, second: Samples) -> tuple[Floats, Floats]:
@@ -185,38 +181,6 @@ def _matching_rows(first: Samples, second: Samples) -> tuple[Floats, Floats]:
     if isinstance(second, dict) and second.keys() != layout.keys():
         raise DataError("give both samples as arrays, or both with the same column names.")
     return arrange_samples(first, layout), arrange_samples(second, layout)
-
-
-def _cost_on_line(x: Floats, x_weights: Floats, y: Floats, y_weights: Floats, p: float) -> float:
-    """Return ``W_p**p`` in one dimension, where the best plan matches equal quantiles."""
-    x_order, y_order = np.argsort(x), np.argsort(y)
-    x_levels, y_levels = x_weights[x_order].cumsum(), y_weights[y_order].cumsum()
-    # Between neighbouring edges, both quantile functions are constant.
-    edges = np.union1d([0], np.concatenate([x_levels, y_levels]))
-    middles = (edges[1:] + edges[:-1]) / 2
-    x_quantiles = x[x_order[np.searchsorted(x_levels[:-1], middles)]]
-    y_quantiles = y[y_order[np.searchsorted(y_levels[:-1], middles)]]
-    return np.diff(edges) @ abs(x_quantiles - y_quantiles) ** p
-
-
-def _cost_of_best_plan(costs: Floats, x_weights: Floats, y_weights: Floats) -> float:
-    """Return the least cost of a transport plan, from a linear program."""
-    sparse = scipy.sparse
-    rows, columns = costs.shape
-    row_sums = sparse.kron(sparse.eye(rows), np.ones((1, columns)))
-    column_sums = sparse.kron(np.ones((1, rows)), sparse.eye(columns))
-    scale = costs.max()
-    if scale == 0:
-        scale = 1.0
-    plan = scipy.optimize.linprog(
-        costs.ravel() / scale,
-        A_eq=sparse.vstack([row_sums, column_sums]),
-        b_eq=np.concatenate([x_weights, y_weights]),
-        options={"dual_feasibility_tolerance": _OPTIMALITY_TOLERANCE},
-    )
-    if not plan.success:
-        raise SolveError(f"the transport program failed: {plan.message}")
-    return scale * max(plan.fun, 0)
 
 
 def _require(holds: bool, rule: str) -> None:
