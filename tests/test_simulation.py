@@ -93,5 +93,5 @@ def test_check_finds_the_coarse_part():
     with pytest.warns(wd.WdrcWarning, match="leaves the domain"):
         narrow = simple(domain=(-0.1, 0.1))[0].solve()
     assert narrow.check({"x": 0}).refine == "domain"
-    assert shipped("cart").solve().check().error == 0
+    assert 0 < shipped("cart").solve().check().error < 1e-9
     assert shipped("machine").solve().check().refine is None

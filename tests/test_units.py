@@ -53,7 +53,9 @@ def linear_quadratic(frame, kind, horizon, seed):
     u = [frame.control(model, name) for name in ("u", "v")]
     w = [frame.back(name, model.disturbance(name)) for name in ("w", "z")]
     following = random.normal(0, 0.6, (2, 7)) @ [*x, *u, *w, 1]
-    model.dynamics({name: frame.out(name, rule) for name, rule in zip("xy", following, strict=True)})
+    model.dynamics(
+        {name: frame.out(name, rule) for name, rule in zip("xy", following, strict=True)}
+    )
     cost = (x[0] - 0.5) ** 2 + (u[0] + 0.3 * x[0] + 0.2 * w[0]) ** 2 + (u[1] - 1) ** 2
     terminal = {"terminal": frame.units.get("cost", 1) * (x[1] - 1) ** 2} if horizon else {}
     model.minimize(frame.out("cost", cost), **terminal)
@@ -63,7 +65,9 @@ def linear_quadratic(frame, kind, horizon, seed):
     options = {"p": 2, "metric": lambda a, b: sympy.sqrt(((a - b) / lengths) @ ((a - b) / lengths))}
     sets = {
         "empirical": wd.Empirical(samples),
-        "penalty": wd.WassersteinPenalty(samples, penalty=60 * frame.units.get("cost", 1), **options),
+        "penalty": wd.WassersteinPenalty(
+            samples, penalty=60 * frame.units.get("cost", 1), **options
+        ),
         "ball": wd.WassersteinBall(samples, radius=0.3, **options),
     }
     model.ambiguity(sets[kind])
@@ -114,7 +118,10 @@ def test_a_far_set_point_from_solving_to_saving(tmp_path):
         assert solution.value(x=1e8) == pytest.approx(17.2254128, abs=1e-7)
         assert solution.policy(x=1e8 + 1)["u"] == pytest.approx(near.policy(x=1)["u"], abs=1e-9)
         assert solution.offset == pytest.approx(-1e8 * near.K[0])
-    paths = [s.simulate({"x": x}, steps=9, noise="worst_case", seed=0) for s, x in [(far, 1e8), (near, 0)]]
+    paths = [
+        s.simulate({"x": x}, steps=9, noise="worst_case", seed=0)
+        for s, x in [(far, 1e8), (near, 0)]
+    ]
     assert paths[0]["x"] - 1e8 == pytest.approx(paths[1]["x"], abs=1e-6)
     assert paths[0].total == pytest.approx(paths[1].total, abs=1e-5)
     error = far.check(at={"x": 1e8 + 1}).error
@@ -165,7 +172,13 @@ def static(frame, kind):
 
 @pytest.mark.parametrize(
     ("kind", "solver"),
-    [("linear", None), ("quadratic", None), ("integer", None), ("smooth", None), ("linear", "appsi_highs")],
+    [
+        ("linear", None),
+        ("quadratic", None),
+        ("integer", None),
+        ("smooth", None),
+        ("linear", "appsi_highs"),
+    ],
 )
 def test_one_stage_on_pyomo(kind, solver):
     def answers(frame):
@@ -234,7 +247,9 @@ def cloud(seed, count=12):
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_a_distance_against_all_matchings(p, unit):
     a, b = cloud(0, 6), cloud(1, 6)
-    lengths = np.linalg.norm(a[:, None] - b, axis=2)[range(6), list(itertools.permutations(range(6)))]
+    lengths = np.linalg.norm(a[:, None] - b, axis=2)[
+        range(6), list(itertools.permutations(range(6)))
+    ]
     longest = lengths.max(axis=1)
     best = (longest * ((lengths / longest[:, None]) ** p).mean(axis=1) ** (1 / p)).min()
     # Repeating a sample changes its weights' rounding, but not its distribution.

@@ -195,7 +195,8 @@ class Solution(Tabular):
     @property
     def offset(self) -> Floats:
         """Riccati route: the control at the origin."""
-        return frozen(self._closed_form().gain[:, -1])
+        form = self._closed_form()
+        return frozen(form.gain[:, -1] - form.gain[:, :-1] @ form.centre)
 
     @property
     def critical_penalty(self) -> float:

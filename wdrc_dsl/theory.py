@@ -140,7 +140,9 @@ def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> floa
         remaining = answer.stage_count - solution._stage
         discounted_stages = sum(problem.discount**t for t in range(remaining))
     with np.errstate(over="ignore"):
-        charge = float(np.power(noise.size ** (1 / noise.p) * distance, noise.p)) * discounted_stages
+        charge = (
+            float(np.power(noise.size ** (1 / noise.p) * distance, noise.p)) * discounted_stages
+        )
     return solution.value(at) + problem.sign * charge
 
 

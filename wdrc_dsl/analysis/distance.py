@@ -37,20 +37,22 @@ def distance_on_line(x: Floats, x_weights: Floats, y: Floats, y_weights: Floats,
     """Return W_p between samples of numbers."""
     x, x_weights = _sorted_with_weight(x, x_weights)
     y, y_weights = _sorted_with_weight(y, y_weights)
-    # Each list ends in a zero, which stays once a sample is used up.
-    supplies, demands = [*x_weights.tolist(), 0.0], [*y_weights.tolist(), 0.0]
+    supplies, demands = x_weights.tolist(), y_weights.tolist()  # what is yet to be moved
     moves, i, j, error = [], 0, 0, 0.0
     while i < len(x) and j < len(y):
-        mass = min(supplies[i], demands[j])
-        moves.append((i, j, mass))
-        supplies[i] -= mass
-        demands[j] -= mass
-        error += _WEIGHT_ERROR * (mass + supplies[i] + demands[j])
-        if supplies[i] + demands[j] <= error:  # The quantiles meet here, up to rounding.
+        supply, demand = supplies[i], demands[j]
+        error += _WEIGHT_ERROR * max(supply, demand)
+        if abs(supply - demand) <= error:
+            # The quantiles meet here, up to rounding. The lighter point's mass is the more exact.
+            moves.append((i, j, supply if x_weights[i] < y_weights[j] else demand))
             i, j, error = i + 1, j + 1, 0.0
-        elif supplies[i] == 0:
+        elif supply < demand:
+            moves.append((i, j, supply))
+            demands[j] -= supply
             i += 1
         else:
+            moves.append((i, j, demand))
+            supplies[i] -= demand
             j += 1
     # Whatever is left weighs less than the rounding error, and goes to the other's last point.
     moves += [(k, len(y) - 1, supplies[k]) for k in range(i, len(x))]

@@ -52,10 +52,20 @@ class Distributions:
 
 
 class ClosedForm(NamedTuple):
-    """With ``z = (x, 1)``: the value ``z @ value @ z`` in the user's sign, and ``u = gain @ z``."""
+    """A quadratic value in the user's sign, and an affine policy.
+
+    With ``z = (x - centre, 1)``, the value is ``z @ value @ z`` and the control is ``gain @ z``.
+    """
 
     value: Floats
     gain: Floats
+    centre: Floats
+
+    def about(self, centre: Floats) -> ClosedForm:
+        """Return the same value and policy, written about another centre."""
+        change = np.eye(len(self.value))  # This takes the new z to the old one.
+        change[:-1, -1] = centre - self.centre
+        return ClosedForm(change.T @ self.value @ change, self.gain @ change, centre)
 
 
 class Policy(Protocol):

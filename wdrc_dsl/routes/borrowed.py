@@ -55,7 +55,8 @@ class Borrowed(Strategy):
         rows = []
         if {block.name for block in theirs.controls} == {block.name for block in ours.controls}:
             rows = columns(theirs.controls, ours.controls)
-        return ClosedForm(form.value[order][:, order], form.gain[rows][:, order])
+        centre = form.centre[order[:-1]]
+        return ClosedForm(form.value[order][:, order], form.gain[rows][:, order], centre)
 
     def settings(self) -> Mapping[str, Any]:
         return self.answer.settings()

@@ -35,7 +35,9 @@ class RiccatiAnswer(Answer):
         self.saddles = saddles
         self.penalty = penalty
         n, m = len(self.problem.x), len(self.problem.u)
-        self._state_centre, self._control_centre, self._noise_centre = np.split(form.centre, [n, n + m])
+        self._state_centre, self._control_centre, self._noise_centre = np.split(
+            form.centre, [n, n + m]
+        )
 
     def critical_penalty(self) -> float:
         return self._critical_penalty
@@ -112,7 +114,9 @@ class RiccatiAnswer(Answer):
         error = rounding_error(self.form, self.penalty, self._index(stage), value, deviations)
         if error == np.inf:
             return unknown_error("The problem is within rounding error of one without a solution.")
-        return known_error(error, f"The solution is in closed form: this is its rounding error {where}.")
+        return known_error(
+            error, f"The solution is in closed form: this is its rounding error {where}."
+        )
 
     def display_axes(self) -> list[Floats]:
         """Span the domain. An open side ends 1 from the centre, or 2 from the other side."""

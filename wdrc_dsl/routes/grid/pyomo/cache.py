@@ -12,8 +12,8 @@ from wdrc_dsl.routes.grid.pyomo.builder import Builder
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, convex_formulations
 from wdrc_dsl.routes.grid.pyomo.highs import Highs
 from wdrc_dsl.routes.grid.pyomo.ipopt import Ipopt
-from wdrc_dsl.routes.grid.pyomo.probe import Probe
 from wdrc_dsl.routes.grid.pyomo.named import NamedSolver
+from wdrc_dsl.routes.grid.pyomo.probe import Probe
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.solvers import Solver
 from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel

@@ -124,7 +124,9 @@ def _largest_gain(slopes: Floats, matrix: Floats, offsets: Floats) -> float:
     if not slopes.any():
         return 0.0
     rows, columns = np.nonzero(matrix)
-    weights = weights_through_rows(abs(slopes), rows, columns, abs(matrix[rows, columns]), abs(offsets))
+    weights = weights_through_rows(
+        abs(slopes), rows, columns, abs(matrix[rows, columns]), abs(offsets)
+    )
     matrix = matrix / weights
     sizes = abs(matrix).max(axis=1)
     smallest = abs(matrix).min(axis=1, where=matrix != 0, initial=np.inf)

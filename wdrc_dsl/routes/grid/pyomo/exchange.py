@@ -217,7 +217,7 @@ class ExchangeMethod:
         """Solve the stage model on a pool, starting from the incumbent."""
         stage, solver = self.models.stage_model(self.formulation, pool.added_count)
         padded, start = pool.padded(stage.slots), self._projected(best.sweep.controls)
-        stage.set_constants(self.evaluator.time)
+        stage.set_time(self.evaluator.time)
         stage.set_state(self.state, self.table)
         stage.set_points(padded.points, padded.transport_costs)
         stage.set_owners(padded.owners[pool.sample_count :])
@@ -229,15 +229,12 @@ class ExchangeMethod:
         for difference, width in stage.kink_widths.items():
             width.set_value(_KINK_SHARE * gauge.nearby_change(difference, unit))
         if stage.multiplier is not None:
-            start = np.append(start, best.sweep.worst.multipliers[0])
+            start = np.append(start, pool.price(best.sweep.worst.multipliers[0]))
         return solver.solve(start, unit, reach)
 
     def _transport_price(self, optimum: Optimum) -> float:
-        """Return the optimal multiplier of a ball, a fixed penalty, or zero without transport."""
-        noise = self.evaluator.program.noise
-        if noise.spends_budget:
-            return optimum.values[-1]
-        return noise.size
+        """Return the price of a pool's transport costs, which already include any penalty."""
+        return optimum.values[-1] if self.evaluator.program.noise.spends_budget else 1.0
 
     def _evaluate(self, controls: Floats, best: Incumbent, tolerance: float) -> Sweep:
         """Return the worst case of some controls, searching on from that of the incumbent."""
@@ -246,9 +243,7 @@ class ExchangeMethod:
         effort = Effort(tolerance / _WORST_CASE_REFINEMENT)
         return self.native.policy_operator(self.state[None], cost_to_go, time, start, effort)
 
-    def _violation(
-        self, controls: Floats, price: float, pool: Pool, best: Incumbent
-    ) -> float:
+    def _violation(self, controls: Floats, price: float, pool: Pool, best: Incumbent) -> float:
         """Return how far the incumbent's cost exceeds that of the model's solution on the pool."""
         losses = self.evaluator.losses(self.state, controls, pool.points)
         with np.errstate(invalid="ignore"):
@@ -266,4 +261,6 @@ def _distribution(pool: Pool, duals: Floats, price: float) -> Distributions:
     """Return the worst case that the duals of a model's rows describe, spare slots included."""
     masses = np.maximum(duals, 0)
     atoms = pool.padded(len(masses) - pool.sample_count).points
-    return Distributions(atoms[None], masses[None] / masses.sum(), np.array([price]))
+    return Distributions(
+        atoms[None], masses[None] / masses.sum(), np.array([pool.multiplier(price)])
+    )

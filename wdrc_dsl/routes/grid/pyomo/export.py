@@ -73,7 +73,7 @@ def _export(program: StageProgram, state: Floats, cost_to_go: CostToGo, time: in
         formulation = formulation or smooth_formulation(cost_to_go)
         points, destinations = _disturbance_points(step, evaluator, formulation, state)
         stage = StageModel(program, step.models.probe, formulation, destinations, for_export=True)
-        stage.set_constants(time)
+        stage.set_time(time)
         stage.set_state(state, envelope if formulation.convex else table)
         stage.set_points(points, _move_costs(program, points, destinations).ravel())
         coefficient = stage.wrong_sign()

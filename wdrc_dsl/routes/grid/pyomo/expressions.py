@@ -1,18 +1,22 @@
-"""Pyomo expressions: their type, the sense in which one stands for a quantity, and their degree."""
+"""Pyomo expressions: their type, sense and degree, and some functions that Pyomo lacks."""
 
 from __future__ import annotations
 
 import math
 from typing import TypeAlias
 
+import pyomo.environ as pyo
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr import (
     DivisionExpression,
     EqualityExpression,
     InequalityExpression,
     NegationExpression,
+    NPV_Expr_ifExpression,
     NumericValue,
     PowExpression,
     ProductExpression,
+    RelationalExpression,
     SumExpression,
     is_potentially_variable,
 )
@@ -62,3 +66,30 @@ def degree(expression: NumericValue) -> float:
     if is_linear or expression.is_named_expression_type():
         return max(degrees, default=0)
     return math.inf if any(degrees) else 0
+
+
+def angle(y: Expression, x: Expression) -> Expression:
+    """Return ``atan2(y, x)`` by the half-angle formula, mirrored where x is negative."""
+    is_right = x >= 0
+    denominator = pyo.sqrt(x**2 + y**2) + if_then_else(is_right, x, -x)
+    from_axis = 2 * pyo.atan(y / if_then_else(denominator > 0, denominator, 1))
+    return if_then_else(is_right, from_axis, if_then_else(y >= 0, math.pi, -math.pi) - from_axis)
+
+
+def magnitude(value: Expression, width: ParamData | None) -> Expression:
+    """Return the absolute value, with its kink rounded if there is a `width`."""
+    if width is None:
+        return abs(value)
+    return pyo.sqrt(value**2 + width**2)
+
+
+def if_then_else(
+    condition: RelationalExpression | bool, then: Expression, otherwise: Expression
+) -> Expression:
+    """Return one of two expressions, as a condition decides."""
+    if isinstance(condition, bool):
+        return then if condition else otherwise
+    if any(map(is_potentially_variable, (*condition.args, then, otherwise))):
+        return pyo.Expr_if(condition, then, otherwise)
+    # This form is known to have no variables, so it may serve as a variable's bound.
+    return NPV_Expr_ifExpression((condition, then, otherwise))

@@ -170,7 +170,9 @@ class Highs(Solver):
         lower, upper = np.full(count, -np.inf), points**2 / 2
         row_starts, columns = 2 * np.arange(count), np.tile(self._square_columns(square), count)
         entries = np.column_stack([points, np.full(count, -1)]).ravel()
-        status = self._highs.addRows(count, lower, upper, len(entries), row_starts, columns, entries)
+        status = self._highs.addRows(
+            count, lower, upper, len(entries), row_starts, columns, entries
+        )
         _require_accepted(status, "the tangents of a quadratic cost")
         self._tangents[square] = np.append(self._tangents[square], points)
 
@@ -204,7 +206,9 @@ class Highs(Solver):
     def _optimum(self, solution: highspy.HighsSolution, x: Floats) -> ScaledOptimum:
         _, columns = self._numeric.jacobian_structure
         if largest(self._dropped * x[columns]) > _NEGLIGIBLE_TERM:
-            raise SolverFailure("its coefficients span more orders of magnitude than HiGHS can hold")
+            raise SolverFailure(
+                "its coefficients span more orders of magnitude than HiGHS can hold"
+            )
         duals = None
         if solution.dual_valid:
             duals = -np.array(solution.row_dual)[self._scaled.cost_rows]

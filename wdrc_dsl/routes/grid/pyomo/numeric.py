@@ -6,7 +6,7 @@ expressions become a graph, which is differentiated once and then run as a tape.
     minimise f(x) within the bounds on x, subject to g_i(x) <= 0 or g_i(x) = 0 for each row i,
 
 and its Lagrangian is ``factor * f(x) + sum_i dual_i * g_i(x)``. The g_i are the *residuals*.
-The inputs of the graph are, in order: x, the Params, the factor and the duals.
+The inputs of the graph are, in order: x, the Params that change, the factor and the duals.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from wdrc_dsl.arrays import Floats, Ints
@@ -68,16 +69,21 @@ class _TapeFunction:
 
 
 class NumericModel:
-    """The functions f and g of a Pyomo model, with their first and second derivatives."""
+    """The functions f and g of a Pyomo model, with their first and second derivatives.
 
-    def __init__(self, model: pyo.ConcreteModel) -> None:
+    The `constants` keep their present values, so a long table costs nothing at each solve.
+    """
+
+    def __init__(self, model: pyo.ConcreteModel, constants: Sequence[ParamData] = ()) -> None:
         self.variables = list(model.component_data_objects(pyo.Var))
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         self.is_integer = np.array([v.is_integer() for v in self.variables], dtype=bool)
         self.is_equality = np.array([row.equality for row in self.constraints], dtype=bool)
         self._positions = {id(variable): j for j, variable in enumerate(self.variables)}
         self._positions |= {id(row): i for i, row in enumerate(self.constraints)}
-        self._parameters = [p for c in model.component_objects(pyo.Param) for p in c.values()]
+        fixed = set(map(id, constants))
+        parameters = (p for c in model.component_objects(pyo.Param) for p in c.values())
+        self._parameters = [p for p in parameters if id(p) not in fixed]
 
         leaves = self.variables + self._parameters
         self._factor_input = len(leaves)

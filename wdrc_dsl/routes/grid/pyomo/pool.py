@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, Ints
-from wdrc_dsl.routes.stage.candidates import transport_costs
+from wdrc_dsl.compiler.functions import distances
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import Sweep
 
 #: Two points are the same if they differ by at most this share of the longest move, in each entry.
 _SAME_POINT = 1e-9
+#: Transport costs are cut off here. No mass that matters can move at such a cost.
+_HIGHEST_COST = 1e100
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Pool:
     """Disturbance points, each with the sample that owns it and the cost of moving that there.
 
     The samples themselves come first, and the added points follow from the oldest to the newest.
+    A cost is a share of a ball's budget, or includes the penalty, since d**p alone can overflow.
     """
 
     program: StageProgram
@@ -45,7 +48,7 @@ class Pool:
 
     def including(self, sweep: Sweep) -> Pool:
         """Return the pool with the new atoms of the worst case in a native sweep of one state."""
-        problem, noise = self.program.problem, self.program.noise
+        noise = self.program.noise
         if not noise.transports or not np.isfinite(sweep.values[0]):
             return self
         # There is an atom for each sample, and one more for the sample that the hint names.
@@ -56,7 +59,7 @@ class Pool:
         same_point = (abs(atoms[:, None] - self.points) <= tolerance).all(axis=-1)
         same_owner = owners[:, None] == self.owners
         new = ~(same_point & same_owner).any(axis=1) & (weights > 0)
-        costs = transport_costs(problem, noise, atoms[new], origins[new])
+        costs = self._costs(atoms[new], origins[new])
         return Pool(
             self.program,
             np.concatenate([self.points, atoms[new]]),
@@ -88,7 +91,28 @@ class Pool:
         noise = self.program.noise
         worst_net_loss = np.full(self.sample_count, -np.inf)
         np.maximum.at(worst_net_loss, self.owners, losses - price * self.transport_costs)
-        return noise.weights @ worst_net_loss + noise.budget_value(price)
+        return noise.weights @ worst_net_loss + (price if noise.spends_budget else 0.0)
+
+    def price(self, multiplier: float) -> float:
+        """Return a ball's multiplier as the price of its whole budget. That may overflow."""
+        noise = self.program.noise
+        with np.errstate(all="ignore"):
+            return multiplier * np.power(noise.size, noise.p)
+
+    def multiplier(self, price: float) -> float:
+        """Return the price of d**p, given that of the pool's costs."""
+        noise = self.program.noise
+        if not noise.spends_budget:
+            return noise.size
+        with np.errstate(all="ignore"):
+            return price / np.power(noise.size, noise.p) if price > 0 else 0.0
+
+    def _costs(self, points: Floats, origins: Floats) -> Floats:
+        problem, noise = self.program.problem, self.program.noise
+        lengths = distances(points, origins, noise.metric, problem.parameter_values)
+        unit = noise.size if noise.spends_budget else noise.size ** (-1 / noise.p)
+        with np.errstate(over="ignore"):
+            return np.minimum((lengths / unit) ** noise.p, _HIGHEST_COST)
 
     def _select(self, rows: Ints) -> Pool:
         return Pool(self.program, self.points[rows], self.owners[rows], self.transport_costs[rows])

@@ -27,6 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from wdrc_dsl.arrays import Bools, Floats, Ints
@@ -47,12 +48,13 @@ class Roles(NamedTuple):
 
     An `Optimum` reports the `decisions`, and the duals of the `cost_rows`. Those rows are in units
     of cost, and so are the other variables in them. `definitions` has the rows that define
-    auxiliary variables.
+    auxiliary variables. The `constants` never change.
     """
 
     decisions: Sequence[VarData]
     cost_rows: Sequence[ConstraintData] = ()
     definitions: Sequence[Definition] = ()
+    constants: Sequence[ParamData] = ()
 
 
 class ScaledModel:
@@ -155,7 +157,9 @@ class ScaledModel:
     def _head_slopes(self, entries: Floats) -> Floats:
         """Return each row's coefficient of the variable that it defines, or zero."""
         rows, _ = self.numeric.jacobian_structure
-        return _largest_by(rows[self._is_head_entry], entries[self._is_head_entry], len(self._heads))
+        return _largest_by(
+            rows[self._is_head_entry], entries[self._is_head_entry], len(self._heads)
+        )
 
     def _spread_backwards(self, weights: Floats, entries: Floats) -> tuple[Floats, Floats]:
         """Pass weights from auxiliary variables to their rows, and on to those rows' variables."""

@@ -72,7 +72,7 @@ class Solver(ABC):
     """Solves one model again and again as its Params change."""
 
     def __init__(self, model: pyo.ConcreteModel, roles: Roles, is_curved: bool) -> None:
-        self._numeric = NumericModel(model)
+        self._numeric = NumericModel(model, roles.constants)
         self._scaled = ScaledModel(self._numeric, roles, is_curved)
         self._is_curved = is_curved
 
@@ -147,7 +147,9 @@ class Solver(ABC):
         lower = np.where(numeric.is_equality, -residuals, -np.inf)
         result = scipy.optimize.milp(
             origin,
-            constraints=scipy.optimize.LinearConstraint(matrix[kept], lower[kept], -residuals[kept]),
+            constraints=scipy.optimize.LinearConstraint(
+                matrix[kept], lower[kept], -residuals[kept]
+            ),
             integrality=numeric.is_integer,
             bounds=scipy.optimize.Bounds(*scaled.bounds()),
             options={"node_limit": _FEASIBILITY_NODES},

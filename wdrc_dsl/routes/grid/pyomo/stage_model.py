@@ -31,17 +31,10 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from wdrc_dsl.arrays import Floats, Ints
-from wdrc_dsl.compiler.feasibility import support_cases
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.pyomo.builder import Builder
-from wdrc_dsl.routes.grid.pyomo.expressions import (
-    ABOVE,
-    BELOW,
-    Expression,
-    at_most,
-    degree,
-    equal,
-)
+from wdrc_dsl.routes.grid.pyomo.constraints import add_constraints
+from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, at_most, degree
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, split_cost
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles
@@ -51,11 +44,12 @@ from wdrc_dsl.routes.stage.program import StageProgram
 
 
 class StageModel:
-    """A Pyomo model whose state, parameters, points and cost to go can all be changed.
+    """A Pyomo model whose state, time, points and cost to go can all be changed.
 
     The points are numbered. Sample ``i`` may move to those in row ``i`` of `destinations`. After
     them come `slots` more points, each of which belongs to the sample that `set_owners` names.
-    A model `for_export` has no slots, and keeps its kinks.
+    A model `for_export` has no slots, and keeps its kinks. Any other takes transport costs as a
+    `Pool` has them, so that its budget or penalty is 1.
     """
 
     def __init__(
@@ -87,9 +81,7 @@ class StageModel:
         self.controls: list[VarData] = [self._symbols[u] for u in self._problem.u]
         self._centre: dict[int, ParamData] = {}  # The key is the control's column.
 
-        rows = self.builder.add("constraints", pyo.ConstraintList())
-        self._add_bounds(rows)
-        self._add_constraints(rows)
+        add_constraints(program, self._context, self._symbols)
         self._table = self._add_table(formulation, points)
         round_kinks = not (formulation.convex or for_export)
         self._objective = self._add_objective(formulation, destinations, round_kinks)
@@ -98,7 +90,8 @@ class StageModel:
     def roles(self) -> Roles:
         """The parts that a solver must know. The decisions are the controls and the multiplier."""
         decisions = self.controls if self.multiplier is None else [*self.controls, self.multiplier]
-        return Roles(decisions, self.worst_case_rows, self.builder.definitions)
+        constants = [self._symbols[symbol] for symbol in self._problem.parameter_values]
+        return Roles(decisions, self.worst_case_rows, self.builder.definitions, constants)
 
     @property
     def is_quadratic(self) -> bool:
@@ -106,11 +99,10 @@ class StageModel:
         rows = self.model.component_data_objects(pyo.Constraint)
         return degree(self._objective.expr) <= 2 and all(degree(row.body) <= 1 for row in rows)
 
-    def set_constants(self, time: int) -> None:
-        """Set the parameters and the time."""
-        for symbol, value in self._problem.constants(time).items():
-            if symbol in self._symbols:
-                self._symbols[symbol].set_value(float(value))
+    def set_time(self, time: int) -> None:
+        """Set the time, if the model has one."""
+        if self._problem.horizon is not None:
+            self._symbols[self._problem.time].set_value(float(time))
 
     def set_centre(self, controls: Floats) -> None:
         """Set the controls about which squares are expanded. Only rounding depends on them."""
@@ -157,9 +149,9 @@ class StageModel:
         problem = self._problem
         symbols: dict[sympy.Symbol, ParamData | VarData] = {}
         for block in problem.states + problem.chains + problem.parameters:
-            symbols.update(
-                zip(block.symbols, self.builder.add_parameter_block(block), strict=True)
-            )
+            symbols.update(zip(block.symbols, self.builder.add_parameter_block(block), strict=True))
+        for symbol, value in problem.parameter_values.items():
+            symbols[symbol].set_value(value)
         for block in problem.controls:
             symbols.update(zip(block.symbols, self.builder.add_variable_block(block), strict=True))
         return symbols
@@ -173,40 +165,6 @@ class StageModel:
                 for point in points:
                     entries[point][symbol] = parameter[point, *index]
         return entries
-
-    def _add_bounds(self, rows: pyo.ConstraintList) -> None:
-        """Bound the controls. A bound that uses a control becomes a row."""
-        problem, translator = self._problem, Translator(self._context, self._symbols)
-        ranges = self._program.control_ranges.T.tolist()
-        for control, (low, high), (grid_low, grid_high) in zip(
-            self.controls, problem.bounds, ranges, strict=True
-        ):
-            if not low.free_symbols.isdisjoint(problem.u):
-                rows.add(at_most(translator.translate(low, ABOVE), control))
-            control.setlb(self._simple_bound(translator, low, grid_low))
-            if not high.free_symbols.isdisjoint(problem.u):
-                rows.add(at_most(control, translator.translate(high, BELOW)))
-            control.setub(self._simple_bound(translator, high, grid_high))
-
-    def _simple_bound(
-        self, translator: Translator, declared: sympy.Expr, from_grid: float
-    ) -> Expression | None:
-        """Return a control's bound on one side: the declared one, or else the grid's."""
-        is_row = not declared.free_symbols.isdisjoint(self._problem.u)
-        if not is_row and not declared.is_infinite:
-            return translator.translate(declared)
-        return from_grid if np.isfinite(from_grid) else None
-
-    def _add_constraints(self, rows: pyo.ConstraintList) -> None:
-        """Add each constraint, at as many disturbances as make it hold on the support."""
-        problem = self._problem
-        for constraint in problem.constraints:
-            for case in support_cases(problem, constraint, self._program.candidates.support):
-                translator = Translator(self._context, self._symbols | case)
-                if constraint.equality:
-                    rows.add(equal(translator.translate(constraint.residual), 0))
-                else:
-                    rows.add(at_most(translator.translate(constraint.residual, ABOVE), 0))
 
     def _add_table(
         self, formulation: Formulation, points: range
@@ -257,10 +215,9 @@ class StageModel:
         expected = sum(float(weight) * epigraph[i] for i, weight in enumerate(noise.weights))
         price: Expression = 0
         if noise.spends_budget:
-            radius = self._radius_or_penalty()
             self.multiplier = builder.add("multiplier", pyo.Var(bounds=(0, None)))
             price = self.multiplier
-            expected += price * radius**noise.p
+            expected += price * self._radius_or_penalty() ** noise.p
         elif noise.transports:
             price = self._radius_or_penalty()
 
@@ -292,6 +249,8 @@ class StageModel:
 
     def _radius_or_penalty(self) -> Expression:
         """Return the radius or penalty as declared, so that it follows the parameters it uses."""
+        if not self._context.for_export:
+            return 1
         ambiguity = self._problem.ambiguity
         assert ambiguity is not None
         return Translator(self._context, self._symbols).translate(sympy.S(ambiguity._size()))

@@ -12,21 +12,25 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wdrc_dsl.arrays import Bools, Floats, largest
-from wdrc_dsl.errors import ModelError, SolveError, warn
+from wdrc_dsl.errors import ModelError, SolveError
 from wdrc_dsl.routes.answer import Distributions
+from wdrc_dsl.routes.grid.native.named_points import names_points
 from wdrc_dsl.routes.grid.native.step import NativeStep
 from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.exchange import ExchangeMethod, Incumbent, Outcome, WrongSign
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
+from wdrc_dsl.routes.grid.pyomo.log import Log
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
-from wdrc_dsl.routes.grid.pyomo.solvers import INFEASIBLE, LOCALLY_INFEASIBLE, NOT_CONVEX, UNBOUNDED, SolverFailure
+from wdrc_dsl.routes.grid.pyomo.solvers import (
+    NOT_CONVEX,
+    SolverFailure,
+)
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope, convex_envelope
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
@@ -34,13 +38,10 @@ from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Findings, Start, Sweep
 
 _MOST_SCANNED_CONTROLS = 8
+#: A scan for a condition on a control is thorough up to this many controls, and rough beyond.
+_MOST_SEARCHED_CONTROLS = 6
 #: A gap of at most this many tolerances counts as proof of the optimum.
 _PROVING_GAP = 100
-_ADVICE = {
-    INFEASIBLE: "no control meets the bounds and constraints there. Relax them, shrink the domain, "
-    "or use backend='native', which reports such states",
-    UNBOUNDED: "the objective improves without limit. Bound the controls",
-}
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,9 @@ class PyomoStep(BellmanStep):
         super().__init__(program, neighbours)
         self._native = NativeStep(program, neighbours)
         self.models = ModelCache(program, solver)
-        self._solver_name = solver
+        self._log = Log(program.problem, solver)
         #: Where the next state stays in the domain, by the states, the time and the side.
         self._containment: dict[tuple[bytes, int, int], Bools] = {}
-        self._notes: list[str] = []
-        self._violation = 0.0
-        self._has_solved = self._is_local = self._has_warned = False
 
     def bellman_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
@@ -79,12 +77,14 @@ class PyomoStep(BellmanStep):
             pools = [Pool.of_samples(self.program)] * len(points)
         incumbents = _incumbents(first, pools)
         if self.program.problem.horizon is None:  # Only the last sweep decides the answer.
-            self._notes, self._violation, self._is_local = [], 0.0, False
+            self._log.forget_sweep()
 
         gaps = np.zeros(len(points))
         for i in np.flatnonzero(~forced).tolist():
-            with self._reporting_failures(points[i], time):
-                incumbents[i], gaps[i] = self._solve_convex(evaluator, points, i, incumbents[i], effort)
+            with self._log.reporting_failures(points[i], time):
+                incumbents[i], gaps[i] = self._solve_convex(
+                    evaluator, points, i, incumbents[i], effort
+                )
             self.tick(i / len(points))
 
         allowed_gap = 0.0
@@ -93,13 +93,21 @@ class PyomoStep(BellmanStep):
             allowed_gap = largest(values - cost_to_go.costs)
         unproved = np.flatnonzero(gaps > allowed_gap).tolist()
         if unproved:
-            scanned = self._scan(evaluator, points[unproved], [incumbents[i] for i in unproved])
-            for i, incumbent in zip(unproved, scanned, strict=True):
-                with self._reporting_failures(points[i], time):
-                    incumbents[i] = self._solve_locally(evaluator, points[i], incumbent, effort)
+            has_condition = names_points(self.program, cost_to_go, time)
+            starts = [incumbents[i] for i in unproved]
+            scanned = self._scan(evaluator, points[unproved], starts, has_condition, effort)
+            for i, incumbent in zip(unproved, scanned or starts, strict=True):
+                with self._log.reporting_failures(points[i], time):
+                    try:
+                        incumbents[i] = self._solve_locally(evaluator, points[i], incumbent, effort)
+                    except SolverFailure:
+                        # A jump can defeat a smooth solver. The scan's result then stands.
+                        if not (has_condition and scanned and np.isfinite(incumbent.value)):
+                            raise
+                        incumbents[i], self._log.has_solved = incumbent, True
                 self.tick(i / len(points))
 
-        self._violation = max([self._violation, *(best.violation for best in incumbents)])
+        self._log.violation = max([self._log.violation, *(best.violation for best in incumbents)])
         return self._joined(points, time, incumbents)
 
     def policy_operator(
@@ -118,21 +126,16 @@ class PyomoStep(BellmanStep):
                 plan_model = self.models.transport_plan_model(pool.added_count)
                 pool = pool.padded(plan_model.slots)
                 losses = evaluator.losses(points[i], controls[i], pool.points)
-                with self._reporting_failures(points[i], time):
+                with self._log.reporting_failures(points[i], time):
                     worst = plan_model.solve(pool, losses)
-                self._has_solved = True
+                self._log.has_solved = True
                 result.values[i] = worst.value
                 result.worst.atoms[i] = worst.atoms
                 result.worst.weights[i] = worst.weights
         return replace(result, hint=_WarmStart(_pools_of(start), native))
 
     def findings(self) -> Findings:
-        notes = list(self._notes)
-        if not self._has_solved:
-            notes.insert(0, "No Pyomo program had to be solved, since there was nothing to choose.")
-        elif not self._is_local:
-            notes.insert(0, f"The Pyomo programs were solved by {self._solver_name or 'HiGHS'}.")
-        return Findings(tuple(notes), self._violation, local=self._is_local)
+        return self._log.findings()
 
     def final_pool(self, state: Floats, cost_to_go: CostToGo, time: int) -> Pool:
         """Return the points that the exchange method ends with at one state."""
@@ -193,15 +196,9 @@ class PyomoStep(BellmanStep):
         outcome = ExchangeMethod(
             self._native, self.models, evaluator, effort.accuracy, formulation, table, state
         ).run(incumbent)
-        self._has_solved = True
-        if not outcome.converged and not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"The exchange method ran out of rounds at "
-                f"{self.program.problem.where(state, evaluator.time)}, where the cost may be "
-                f"{outcome.best.violation:.2g} above the optimum. report.violation has the largest "
-                "such gap. Give the disturbance fewer points in grid, or use backend='native'."
-            )
+        self._log.has_solved = True
+        if not outcome.converged:
+            self._log.warn_of_rounds(state, evaluator.time, outcome.best.violation)
         return outcome
 
     def _stays_inside(self, evaluator: StageEvaluator, states: Floats, side: int) -> Bools:
@@ -216,66 +213,51 @@ class PyomoStep(BellmanStep):
         self, evaluator: StageEvaluator, state: Floats, incumbent: Incumbent, effort: Effort
     ) -> Incumbent:
         """Return the incumbent after a local search on the smooth model."""
-        table, solver = evaluator.table_at(state), self._solver_name or "Ipopt"
-        note = f"{solver} solved the Pyomo programs"
-        if table is not None:
-            note += " on a smooth approximation of the value"
-        self._note(f"{note}: the optimum is local.")
-        self._is_local = True
+        table = evaluator.table_at(state)
+        self._log.note_local_optimum(on_spline=table is not None)
         formulation = smooth_formulation(evaluator.cost_to_go)
         while True:  # Each wrong sign is met only once.
             with contextlib.suppress(WrongSign):
                 return self._exchange(evaluator, formulation, table, state, incumbent, effort).best
 
     def _scan(
-        self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent]
-    ) -> list[Incumbent]:
-        """Return the better of each incumbent and a global scan, if the controls allow one."""
-        if len(self.program.problem.u) > _MOST_SCANNED_CONTROLS:
-            self._note("With so many controls there was no global scan for a start.")
-            return incumbents
-        start = Sweep.join([incumbent.sweep for incumbent in incumbents])
-        try:
-            sweep = self._native.bellman_operator(
-                states, evaluator.cost_to_go, evaluator.time, start, Effort(np.inf, rough=True)
-            )
-        except ModelError:
-            self._note("A control is unbounded, so there was no global scan for a start.")
-            return incumbents
-        return _incumbents(sweep, [incumbent.pool for incumbent in incumbents])
+        self,
+        evaluator: StageEvaluator,
+        states: Floats,
+        incumbents: list[Incumbent],
+        has_condition: bool,
+        effort: Effort,
+    ) -> list[Incumbent] | None:
+        """Return the better of each incumbent and a global scan, or None if there can be no scan.
+
+        It is only a rough start, unless a condition on a control may make the cost jump.
+        """
+        control_count = len(self.program.problem.u)
+        is_thorough = has_condition and control_count <= _MOST_SEARCHED_CONTROLS
+        effort = Effort(effort.accuracy) if is_thorough else Effort(np.inf, rough=True)
+        if control_count > _MOST_SCANNED_CONTROLS:
+            self._log.note("With so many controls there was no global scan for a start.")
+        else:
+            start = Sweep.join([incumbent.sweep for incumbent in incumbents])
+            with contextlib.suppress(ModelError):
+                sweep = self._native.bellman_operator(
+                    states, evaluator.cost_to_go, evaluator.time, start, effort
+                )
+                return _incumbents(sweep, [incumbent.pool for incumbent in incumbents])
+            self._log.note("A control is unbounded, so there was no global scan for a start.")
+        if has_condition:
+            self._log.warn_of_condition()
+        return None
 
     def _joined(self, states: Floats, time: int, incumbents: list[Incumbent]) -> Sweep:
         """Return the incumbents of all the states as one sweep."""
         native = Sweep.join([incumbent.sweep for incumbent in incumbents])
         infinite = np.isinf(native.values)
         if infinite.any():
-            raise self._error("its value is infinite", states[infinite.argmax()], time)
+            raise self._log.error("its value is infinite", states[infinite.argmax()], time)
         worst = Distributions.join([incumbent.worst_case for incumbent in incumbents])
         pools = [incumbent.pool for incumbent in incumbents]
         return replace(native, worst=worst, hint=_WarmStart(pools, native))
-
-    def _note(self, note: str) -> None:
-        if note not in self._notes:
-            self._notes.append(note)
-
-    @contextlib.contextmanager
-    def _reporting_failures(self, state: Floats, time: int) -> Iterator[None]:
-        """Turn a solver's failure into an error that names the state."""
-        try:
-            yield
-        except SolverFailure as failure:
-            raise self._error(failure.cause, state, time) from None
-
-    def _error(self, cause: str, state: Floats, time: int) -> SolveError:
-        where = self.program.problem.where(state, time)
-        if cause == LOCALLY_INFEASIBLE:
-            return SolveError(
-                f"the local solver found no feasible control at {where}, which does not prove "
-                "that there is none. Narrow the controls' bounds, or use backend='native'."
-            )
-        if cause in _ADVICE:
-            return SolveError(f"the step at {where} is {cause}: {_ADVICE[cause]}.")
-        return SolveError(f"the step at {where} failed: {cause}. Try backend='native'.")
 
 
 def _controls_of(start: Start) -> Floats | None:

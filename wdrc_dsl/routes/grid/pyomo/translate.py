@@ -24,13 +24,22 @@ from typing import NamedTuple
 import pyomo.environ as pyo
 import sympy
 from pyomo.core.base.param import ParamData
-from pyomo.core.expr import NPV_Expr_ifExpression, RelationalExpression, is_potentially_variable
 
+from wdrc_dsl.compiler.exponentials import with_merged_exponential
 from wdrc_dsl.compiler.lowering import rewritten
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.dense import Exponential
 from wdrc_dsl.routes.grid.pyomo.builder import Builder
-from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, EXACT, Expression, Sense
+from wdrc_dsl.routes.grid.pyomo.expressions import (
+    ABOVE,
+    BELOW,
+    EXACT,
+    Expression,
+    Sense,
+    angle,
+    if_then_else,
+    magnitude,
+)
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
 
 _INCREASING_FUNCTIONS = {
@@ -113,7 +122,7 @@ class Translator:
         if expression.is_Add:
             return sum(self.translate(term, sense) for term in arguments)
         if expression.is_Mul:
-            return self._product(arguments, sense)
+            return self._product(with_merged_exponential(arguments), sense)
         if expression.is_Pow:
             return self._power(expression.base, expression.exp, sense)
         if function is sympy.Max:
@@ -125,7 +134,7 @@ class Translator:
         if function is sympy.Piecewise:
             return self._piecewise(expression, sense)
         if function is sympy.atan2:
-            return _angle(*map(self.translate, arguments))
+            return angle(*map(self.translate, arguments))
         if function in _INCREASING_FUNCTIONS:
             return _INCREASING_FUNCTIONS[function](self.translate(arguments[0], sense))
         if function in _OTHER_FUNCTIONS:
@@ -182,7 +191,7 @@ class Translator:
             width = self._kink_width(arguments[0] - arguments[1])
         result = terms[0]
         for term in terms[1:]:
-            result = (result + term + side * _magnitude(result - term, width)) / 2
+            result = (result + term + side * magnitude(result - term, width)) / 2
         return result
 
     def _kink_width(self, difference: sympy.Expr) -> ParamData:
@@ -203,20 +212,20 @@ class Translator:
             if can_weight and not self._uses_controls(condition):
                 result = holds * value + (1 - holds) * result
             else:
-                result = _if_then_else(holds >= 0.5, value, result)
+                result = if_then_else(holds >= 0.5, value, result)
         return result
 
     def _indicator(self, condition: sympy.Basic) -> Expression:
         if isinstance(condition, sympy.Eq | sympy.Ne):
             are_equal = self.translate(condition.lhs) == self.translate(condition.rhs)
             if isinstance(condition, sympy.Eq):
-                return _if_then_else(are_equal, 1, 0)
-            return _if_then_else(are_equal, 0, 1)
+                return if_then_else(are_equal, 1, 0)
+            return if_then_else(are_equal, 0, 1)
         if isinstance(condition, sympy.Rel):
             low, high = self.translate(condition.lts), self.translate(condition.gts)
             if condition.rel_op in ("<", ">"):
-                return _if_then_else(low < high, 1, 0)
-            return _if_then_else(low <= high, 1, 0)
+                return if_then_else(low < high, 1, 0)
+            return if_then_else(low <= high, 1, 0)
         if isinstance(condition, sympy.And):
             return math.prod(self.translate(part) for part in condition.args)
         if isinstance(condition, sympy.Or):
@@ -257,29 +266,3 @@ def _is_plain_polynomial(expression: sympy.Expr) -> bool:
     if expression.is_Add or expression.is_Mul or expression.is_Pow:
         return all(map(_is_plain_polynomial, expression.args))
     return bool(expression.is_Atom)
-
-
-def _angle(y: Expression, x: Expression) -> Expression:
-    """Return ``atan2(y, x)`` by the half-angle formula, mirrored where x is negative."""
-    is_right = x >= 0
-    denominator = pyo.sqrt(x**2 + y**2) + _if_then_else(is_right, x, -x)
-    angle = 2 * pyo.atan(y / _if_then_else(denominator > 0, denominator, 1))
-    return _if_then_else(is_right, angle, _if_then_else(y >= 0, math.pi, -math.pi) - angle)
-
-
-def _magnitude(value: Expression, width: ParamData | None) -> Expression:
-    """Return the absolute value, with its kink rounded if there is a `width`."""
-    if width is None:
-        return abs(value)
-    return pyo.sqrt(value**2 + width**2)
-
-
-def _if_then_else(
-    condition: RelationalExpression | bool, then: Expression, otherwise: Expression
-) -> Expression:
-    if isinstance(condition, bool):
-        return then if condition else otherwise
-    if any(map(is_potentially_variable, (*condition.args, then, otherwise))):
-        return pyo.Expr_if(condition, then, otherwise)
-    # This form is known to have no variables, so it may serve as a variable's bound.
-    return NPV_Expr_ifExpression((condition, then, otherwise))

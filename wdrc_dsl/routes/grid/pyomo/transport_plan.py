@@ -68,8 +68,8 @@ class TransportPlanModel:
         owners, costs = pool.owners[count:], pool.transport_costs[count:]
         gains = losses[count:] - losses[owners]
         if noise.penalty is not None:
-            gains = gains - noise.penalty * costs
-        shares = costs / noise.budget if noise.budget else np.zeros(len(costs))
+            gains = gains - costs
+        shares = costs if noise.spends_budget else np.zeros(len(costs))
         # The rows imply these bounds, which tell the solver the scale of each mass.
         most_mass = noise.weights[owners] / np.maximum(1, shares * noise.weights[owners])
         self._owned.store_values(0.0)
