@@ -39,7 +39,7 @@ def read_centred(
 ) -> LinearQuadratic:
     """Return the matrices about a good centre. Raise an `Obstacle` if there are none."""
     mean = problem.noise.weights @ problem.noise.samples
-    centre = np.append(np.zeros(len(problem.x) + len(problem.u)), mean)
+    centre: Floats = np.append(np.zeros(len(problem.x) + len(problem.u)), mean)
     form = read_structure(problem, times, policy, final_value, centre)
     for _ in range(_MOST_MOVES):
         step = _Equations(form).worthwhile_step()

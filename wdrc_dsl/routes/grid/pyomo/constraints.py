@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pyomo.environ as pyo
 import sympy
+from pyomo.core.base.var import VarData
 
 from wdrc_dsl.compiler.feasibility import support_cases
 from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, Expression, at_most, equal
@@ -17,7 +18,7 @@ from wdrc_dsl.routes.stage.program import StageProgram
 def add_constraints(
     program: StageProgram, context: Context, symbols: Mapping[sympy.Symbol, Expression]
 ) -> None:
-    """Add the bounds, and each constraint at as many disturbances as make it hold on the support."""
+    """Add the bounds, and each constraint at enough disturbances to hold on the support."""
     problem, rows = program.problem, context.builder.add("constraints", pyo.ConstraintList())
     _add_bounds(program, Translator(context, symbols), rows)
     for constraint in problem.constraints:
@@ -44,7 +45,7 @@ def _add_bounds(program: StageProgram, translator: Translator, rows: pyo.Constra
     for symbol, (low, high), (grid_low, grid_high) in zip(
         problem.u, problem.bounds, program.control_ranges.T.tolist(), strict=True
     ):
-        control = translator.translate(symbol)
+        control: VarData = translator.translate(symbol)
         if is_row(low):
             rows.add(at_most(translator.translate(low, ABOVE), control))
         if is_row(high):

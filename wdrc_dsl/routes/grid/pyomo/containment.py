@@ -109,7 +109,7 @@ class Containment:
 
     @cached_property
     def _affine_residuals(self) -> Function:
-        """Each bound or constraint that is affine in the controls: its residual, then its slopes."""
+        """The residual and then the slopes of each constraint that is affine in the controls."""
         rows = residuals(self._problem, self._lower, self._program.candidates.support)
         parts = [part for node, _ in rows for part in conjuncts(self._graph, node)]
         nodes = [node for part in parts for node in self._value_and_slopes(part) or []]

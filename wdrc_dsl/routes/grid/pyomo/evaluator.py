@@ -68,7 +68,10 @@ class StageEvaluator:
         regime = state[..., len(self._problem.x) :]
         regime = np.broadcast_to(regime, (*costs.shape, regime.shape[-1]))
         points = np.concatenate([next_states, regime], axis=-1).reshape(costs.size, -1)
-        later_costs = self.tabulated.mesh.interpolate(self.tabulated.expected, points)
+        is_defined, later_costs = ~np.isnan(points).any(axis=1), np.full(len(points), np.nan)
+        mesh, expected = self.tabulated.mesh, self.tabulated.expected
+        if is_defined.any():
+            later_costs[is_defined] = mesh.interpolate(expected, points[is_defined])
         return costs + self._problem.discount * later_costs.reshape(costs.shape)
 
     def values(self, expressions: Sequence[sympy.Expr], *arguments: Floats) -> Floats:

@@ -120,7 +120,7 @@ class ExchangeMethod:
     state: Floats
 
     def run(self, best: Incumbent) -> Outcome:
-        """Improve on an incumbent, in ever finer units of cost while the solution calls for that."""
+        """Improve on an incumbent, in finer units of cost while the solution calls for them."""
         gauge = self._gauge(best)
         unit = gauge.first_unit()
         if not self.formulation.convex and self._has_open_control(best):

@@ -97,7 +97,9 @@ def _envelope_if_convex(evaluator: StageEvaluator, table: Floats | None) -> Enve
     if not np.isfinite(table).all():
         raise ModelError("the given value is infinite at some nodes, which Pyomo cannot hold.")
     envelope = convex_envelope(evaluator.tabulated.mesh, table)
-    allowed = min(_CONVEXITY_TOLERANCE * largest(table), _CONVEXITY_SHARE_OF_RANGE * np.ptp(table))
+    allowed = min(
+        _CONVEXITY_TOLERANCE * largest(table), _CONVEXITY_SHARE_OF_RANGE * float(np.ptp(table))
+    )
     if envelope is None or largest(table - envelope.values) > allowed:
         return None
     return envelope

@@ -28,6 +28,7 @@ from wdrc_dsl.compiler.derivatives import gradient
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.routes.grid.native.runtime import tape_runner
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
+from wdrc_dsl.routes.grid.pyomo.lookups import LOOK_UP, look_up_node
 
 _FUNCTIONS = {
     "abs": op.ABS,
@@ -210,6 +211,8 @@ class NumericModel:
         if isinstance(expression, pyomo_expr.InequalityExpression):
             return graph.apply(op.LESS if expression.strict else op.LESS_EQUAL, *operands)
         if isinstance(expression, pyomo_expr.UnaryFunctionExpression):
+            if expression.getname() == LOOK_UP:
+                return look_up_node(graph, expression, first)
             if expression.getname() == "atan":
                 return graph.apply(op.ATAN2, first, graph.constant(1))
             return graph.apply(_FUNCTIONS[expression.getname()], first)

@@ -26,7 +26,7 @@ class Probe:
     """Evaluates expressions at fixed states and disturbances, with every control at 1."""
 
     def __init__(self, program: StageProgram) -> None:
-        self._program, self._problem = program, program.problem
+        self.program, self._problem = program, program.problem
         self._values: dict[sympy.Basic, Floats] = {}
         self._changing_signs: set[sympy.Basic] = set()
 
@@ -62,7 +62,7 @@ class Probe:
     @cached_property
     def _arguments(self) -> tuple[Floats, Floats, Floats]:
         """The states, controls and disturbances, shaped so that they broadcast to all pairs."""
-        states, points = self._states(), self._program.candidates.points
+        states, points = self._states(), self.program.candidates.points
         chosen = np.linspace(0, len(points) - 1, min(len(points), _PROBES)).astype(int)
         return states[:, None], np.ones(len(self._problem.u)), points[chosen]
 
@@ -74,7 +74,7 @@ class Probe:
         shares = np.linspace(0, 1, _PROBES)[:, None].repeat(len(problem.coordinates), axis=1)
         shares[1:-1] = random.permuted(shares[1:-1], axis=0)
         state_shares, chain_shares = np.hsplit(shares, [len(problem.x)])
-        low, high = self._program.box
+        low, high = self.program.box
         states = low + state_shares * (high - low)
         states = np.where(integer_mask(problem.states), np.rint(states), states)
         regimes = [

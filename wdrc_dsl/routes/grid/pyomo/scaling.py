@@ -83,8 +83,10 @@ class ScaledModel:
         self._cost_columns = np.setdiff1d(columns[in_cost_row], self.decisions)
         self._passes_weight = (self._heads[rows] >= 0) & ~self._is_head_entry & ~in_cost_row
 
-        self.origin, self.weights = np.zeros(column_count), np.ones(column_count)
-        self.row_weights, self.unit, self.cost_at_origin = np.ones(row_count), 1.0, 0.0
+        self.origin: Floats = np.zeros(column_count)
+        self.weights: Floats = np.ones(column_count)
+        self.row_weights: Floats = np.ones(row_count)
+        self.unit, self.cost_at_origin = 1.0, 0.0
 
     def centre_on(self, start: Floats | None, unit: float) -> None:
         """Scale the model about a value of the decisions, for costs of about `unit`."""

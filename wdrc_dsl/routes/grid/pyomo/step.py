@@ -26,6 +26,7 @@ from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.exchange import ExchangeMethod, Incumbent, Outcome, WrongSign
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
 from wdrc_dsl.routes.grid.pyomo.log import Log
+from wdrc_dsl.routes.grid.pyomo.lookups import require_entries
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
 from wdrc_dsl.routes.grid.pyomo.solvers import (
     NOT_CONVEX,
@@ -67,6 +68,7 @@ class PyomoStep(BellmanStep):
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
         evaluator = self._evaluator(cost_to_go, time)
+        require_entries(self.program, cost_to_go, time, points, controls=None)
         controls, violations, forced = evaluator.project(points, _controls_of(start))
         controls[violations > 0] = np.nan
         first = self._native.policy_operator(
@@ -108,7 +110,9 @@ class PyomoStep(BellmanStep):
                 self.tick(i / len(points))
 
         self._log.violation = max([self._log.violation, *(best.violation for best in incumbents)])
-        return self._joined(points, time, incumbents)
+        sweep = self._joined(points, time, incumbents)
+        require_entries(self.program, cost_to_go, time, points, sweep.controls)
+        return sweep
 
     def policy_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort

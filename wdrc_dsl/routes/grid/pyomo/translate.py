@@ -19,6 +19,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import pyomo.environ as pyo
@@ -29,6 +30,8 @@ from wdrc_dsl.compiler.exponentials import with_merged_exponential
 from wdrc_dsl.compiler.lowering import rewritten
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.dense import Exponential
+from wdrc_dsl.language.lookup import LookUp
+from wdrc_dsl.language.shared import distinct_parts
 from wdrc_dsl.routes.grid.pyomo.builder import Builder
 from wdrc_dsl.routes.grid.pyomo.expressions import (
     ABOVE,
@@ -40,6 +43,7 @@ from wdrc_dsl.routes.grid.pyomo.expressions import (
     if_then_else,
     magnitude,
 )
+from wdrc_dsl.routes.grid.pyomo.lookups import LookUps
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
 
 _INCREASING_FUNCTIONS = {
@@ -87,6 +91,11 @@ class Context:
     for_export: bool
     assumed_signs: list[AssumedSign] = field(default_factory=list)
     kink_widths: dict[sympy.Expr, ParamData] = field(default_factory=dict)
+
+    @cached_property
+    def look_ups(self) -> LookUps:
+        """What translates the look-ups in tables."""
+        return LookUps(self.probe.program, self.builder)
 
 
 class Translator:
@@ -139,6 +148,8 @@ class Translator:
             return _INCREASING_FUNCTIONS[function](self.translate(arguments[0], sense))
         if function in _OTHER_FUNCTIONS:
             return _OTHER_FUNCTIONS[function](self.translate(arguments[0]))
+        if isinstance(expression, LookUp):
+            return self._context.look_ups.translate(expression, self.translate)
         if isinstance(expression, Exponential):  # An entry of a constant matrix exponential.
             return float(self._probe.values(expression).flat[0])
         if isinstance(expression, sympy.logic.boolalg.Boolean):
@@ -254,11 +265,12 @@ def _power_increases(base: sympy.Expr, exponent: sympy.Expr) -> bool:
 
 def _is_defined_everywhere(expression: sympy.Expr) -> bool:
     """Return whether the expression is a piecewise polynomial."""
-    for power in expression.atoms(sympy.Pow):
+    parts = list(distinct_parts([expression]))
+    for power in (part for part in parts if part.is_Pow):
         if not (power.exp.is_Integer and power.exp > 0):
             return False
     pieces = sympy.Max, sympy.Min, sympy.Abs, sympy.Piecewise
-    return all(isinstance(function, pieces) for function in expression.atoms(sympy.Function))
+    return all(isinstance(function, pieces) for function in parts if function.is_Function)
 
 
 def _is_plain_polynomial(expression: sympy.Expr) -> bool:
