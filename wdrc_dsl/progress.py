@@ -23,8 +23,8 @@ class Progress:
     If `show` is True the bar appears at once, and if it is False, never. If it is None, the bar
     appears after a short wait, and only in a terminal or a notebook.
 
-    Work that reports here also obeys two times on the clock `time.monotonic`. After `finish_by`,
-    an iteration should end with the values that it has. After `deadline`, any report of progress
+    Work that reports here also obeys two limits on the `elapsed` time. After `finish_by`, an
+    iteration should end with the values that it has. After `deadline`, any report of progress
     raises `OutOfTime`.
     """
 
@@ -43,11 +43,17 @@ class Progress:
         self._status = ""
         self.finish_by = math.inf
         self.deadline = math.inf
+        self._first_report = math.inf
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the first report, so that loading and compiling do not count."""
+        return max(time.monotonic() - self._first_report, 0.0)
 
     @property
     def expired(self) -> bool:
         """Whether an iteration should end now."""
-        return time.monotonic() > self.finish_by
+        return self.elapsed > self.finish_by
 
     def __enter__(self) -> Self:
         return self
@@ -83,7 +89,8 @@ class Progress:
 
     def _show(self, status: str) -> None:
         now = time.monotonic()
-        if now > self.deadline:
+        self._first_report = min(self._first_report, now)
+        if now - self._first_report > self.deadline:
             raise OutOfTime
         if now < self._appears_at:
             return

@@ -20,7 +20,7 @@ from wdrc_dsl.routes.check import Check, unknown_error
 from wdrc_dsl.routes.grid import variants
 from wdrc_dsl.routes.grid.convergence import EDGE_SHARE, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.parts import Part, other_parts
+from wdrc_dsl.routes.grid.parts import Part, other_parts, states_part
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.report import Report
@@ -41,6 +41,8 @@ FEWEST_NODES = 5
 _TRIAL_SHARE = 1e-8
 #: The cells are halved so many times, and further if the value does not yet converge.
 _HALVINGS, _MOST_HALVINGS = 2, 4
+#: It converges well enough once the estimate is within this factor of the change that was seen.
+_SHARP_FACTOR = 2.5
 #: The most nodes of the first finer mesh, and of later ones. Coarser meshes make up for the rest.
 _MOST_NODES_FIRST, _MOST_NODES_LATER = 300_000, 50_000
 #: A node counts so many times where each Bellman step is slow.
@@ -64,7 +66,7 @@ def estimate_error(answer: GridAnswer, target: Target, iteration_error: float) -
             return unknown_error(f"Could not solve the model again: {error}")
         parts = {}
         if not grid.mesh.integer.all():
-            parts["states"] = _states_part(trials, base, target)
+            parts["states"] = _halved_states(trials, base, target)
         parts.update(other_parts(trials, base, target))
     # The solve with a tight tolerance shows how much of the iteration's bound is really there.
     own = compare([given, base], grid.mesh, target)
@@ -115,7 +117,7 @@ def _reasons_unknown(
         yield "Too few values are finite on every grid to see them converge."
 
 
-def _states_part(trials: Trials, base: Trial, target: Target) -> Part:
+def _halved_states(trials: Trials, base: Trial, target: Target) -> Part:
     """Return the error of the mesh, from at least three: finer ones as far as they are cheap."""
     sequence, place = [base], 0
     try:
@@ -137,14 +139,13 @@ def _states_part(trials: Trials, base: Trial, target: Target) -> Part:
     if len(sequence) < 3:
         return Part(tried, math.nan, math.inf, "The grid has too few nodes to show convergence.")
     comparison = compare(sequence, sequence[-1].grid.mesh, target)
-    part = Part.of_sequence(tried, comparison, place, "the state grid is refined")
-    return part._replace(change=comparison.change(min(place, len(sequence) - 2)))
+    return states_part(tried, sequence[-1], comparison, place)
 
 
 def _converges(sequence: list[Trial], target: Target) -> bool:
     """Return whether the error of the first solve is known to within a small factor."""
     comparison = compare(sequence, sequence[-1].grid.mesh, target)
-    return comparison.error(0) <= 2.5 * comparison.change(0) + comparison.noise
+    return comparison.error(0) <= _SHARP_FACTOR * comparison.change(0) + comparison.noise
 
 
 def _may_halve(grid: Discretisation, first: bool) -> bool:

@@ -29,9 +29,10 @@ from wdrc_dsl.routes.grid.mesh import Mesh
 
 #: The band beside infinite values that "everywhere" leaves out, as a share of each axis.
 EDGE_SHARE = 0.02
-#: The margins on the difference that was measured, and on the changes still to come.
+#: The margins on a measured difference, on the changes still to come, and on an expected error.
 _MEASURED_MARGIN = 1.25
 _REMAINING_MARGIN = 2.0
+_EXPECTED_MARGIN = 1.5
 #: Linear interpolation is of order two at best, whatever ratio is observed.
 _BEST_RATIO = 0.25
 #: The ratio at one state, or of the largest changes, is erratic. It counts up to this.
@@ -83,16 +84,19 @@ class Comparison:
         with np.errstate(invalid="ignore"):
             return largest(self._at_target[-1] - self._at_target[base])
 
-    def error(self, base: int) -> float:
-        """Return the estimated error of the solve `base`, or infinity if there is no limit."""
+    def error(self, base: int, expected: float = 0.0) -> float:
+        """Return the estimated error of the solve `base`, or infinity if there is no limit.
+
+        The last solve's error is taken to be no smaller than is `expected` on other grounds.
+        """
         finite = np.isfinite(self._at_target).all(axis=0)
         if not finite.any():
             return math.inf
         changes = abs(np.diff(self._at_target[:, finite], axis=0))
         if self.target.points is None:
             changes = changes.max(axis=1, keepdims=True)
-        remaining = self._remaining(changes)
-        return _MEASURED_MARGIN * self.change(base) + _REMAINING_MARGIN * remaining
+        remaining = max(_REMAINING_MARGIN * self._remaining(changes), _EXPECTED_MARGIN * expected)
+        return _MEASURED_MARGIN * self.change(base) + remaining
 
     def _remaining(self, changes: Floats) -> float:
         """Return the largest sum of the changes to come, from those (solves - 1, places) seen."""

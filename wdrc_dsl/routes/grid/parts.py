@@ -11,6 +11,7 @@ from wdrc_dsl.routes.grid import variants
 from wdrc_dsl.routes.grid.convergence import Comparison, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.leaving import Leaving, side_text
+from wdrc_dsl.routes.grid.spacing import interpolation_error
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 from wdrc_dsl.routes.grid.variants import Side
 
@@ -42,13 +43,22 @@ class Part(NamedTuple):
         return cls(tried, math.nan, math.inf, f"Could not try {tried}: {error}")
 
     @classmethod
-    def of_sequence(cls, tried: str, comparison: Comparison, base: int, subject: str) -> Part:
+    def of_sequence(
+        cls, tried: str, comparison: Comparison, base: int, subject: str, expected: float = 0.0
+    ) -> Part:
         """Return the part for the member `base` of a sequence that should converge."""
-        error, infinite = comparison.error(base), comparison.has_infinite_values
+        error, infinite = comparison.error(base, expected), comparison.has_infinite_values
         unknown = None
         if math.isinf(error) and not infinite:
             unknown = f"The value is not seen to converge as {subject}."
         return cls(tried, comparison.change(base), error, unknown, infinite)
+
+
+def states_part(tried: str, finest: Trial, comparison: Comparison, base: int) -> Part:
+    """Return the error of the member `base` of a sequence of meshes that ends with `finest`."""
+    expected = interpolation_error(finest.grid, finest.answer.tables, comparison)
+    part = Part.of_sequence(tried, comparison, base, "the state grid is refined", expected)
+    return part._replace(change=comparison.change(min(base, len(comparison.answers) - 2)))
 
 
 def other_parts(trials: Trials, base: Trial, target: Target) -> dict[str, Part]:

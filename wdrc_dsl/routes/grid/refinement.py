@@ -10,7 +10,6 @@ fine enough. Then every part that uses too much of the accuracy is refined, the 
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +22,7 @@ from wdrc_dsl.routes.grid import variants
 from wdrc_dsl.routes.grid.check import EDGE_REMARK, FEWEST_NODES, assemble
 from wdrc_dsl.routes.grid.convergence import Comparison, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.parts import Part, other_parts
+from wdrc_dsl.routes.grid.parts import Part, other_parts, states_part
 from wdrc_dsl.routes.grid.spacing import better_axes
 from wdrc_dsl.routes.grid.time_limit import coarser_grids, cut_short, solve_in_turn, time_is_up
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
@@ -86,7 +85,7 @@ class Refinement:
     def __init__(self, trials: Trials, accuracy: float, end: float) -> None:
         at = trials.task.options.at
         self._trials = replace(trials, tolerance=_ITERATION_SHARE * accuracy)
-        self._accuracy, self._end = accuracy, end
+        self._accuracy, self._end, self._progress = accuracy, end, trials.progress
         self._target = Target(0, None if at is None else at[None].copy())
         self._rounds: list[_Round] = []
         self._seconds = 0.0  # of the last round's solves
@@ -99,10 +98,10 @@ class Refinement:
             pairs = zip(grid.mesh.axes, _short_axes(grid), strict=True)
             axes = [variants.subdivided(nodes, 2) if short else nodes for nodes, short in pairs]
             grid = variants.with_axes(grid, axes)
-        began, grids = time.monotonic(), coarser_grids(grid, fewest=2)
+        began, grids = self._progress.elapsed, coarser_grids(grid, fewest=2)
         solved = solve_in_turn(self._trials, grids, self._end)
         last = [trial for trial in solved if trial is not None][-1]
-        self._seconds = time.monotonic() - began
+        self._seconds = self._progress.elapsed - began
         if last.grid is not grid:
             reasons = [self._out_of_time(), cut_short(last, grid)]
             return self._reported(last, math.inf, reasons, [])
@@ -119,11 +118,11 @@ class Refinement:
         """Add rounds until no more will help. Return what stopped them, if it was a limit."""
         self._try_other_parts()
         if math.isinf(self._end):
-            self._end = self._trials.progress.deadline = time.monotonic() + DEFAULT_SECONDS
+            self._end = self._progress.deadline = self._progress.elapsed + DEFAULT_SECONDS
         while True:
             current = self._rounds[-1]
             if not current.trial.report.converged:
-                is_late = time.monotonic() > self._end
+                is_late = self._progress.elapsed > self._end
                 return self._out_of_time() if is_late else "The iteration did not converge."
             if current.rank + current.trial.iteration_error <= self._accuracy:
                 return None
@@ -150,7 +149,7 @@ class Refinement:
                 self._try_other_parts()
 
     def _add_round(self, grid: Discretisation, previous: _Round) -> None:
-        began, start = time.monotonic(), previous.trial
+        began, start = self._progress.elapsed, previous.trial
         solved: list[Trial | None] = []
         for coarser in coarser_grids(grid, fewest=2)[-3:-1]:
             try:
@@ -159,7 +158,7 @@ class Refinement:
                 solved.append(None)
         solved.append(self._trials.solve(grid, start))
         self._rounds.append(replace(self._judge(solved), others=previous.others))
-        self._seconds = time.monotonic() - began
+        self._seconds = self._progress.elapsed - began
 
     def _judge(self, solved: list[Trial | None]) -> _Round:
         """Return the round of the last of some solves, with the error of its states."""
@@ -171,7 +170,7 @@ class Refinement:
         comparison = compare(trials, mesh, self._target)
         states = None
         if not mesh.integer.all():
-            states = Part.of_sequence("coarser cells", comparison, -1, "the state grid is refined")
+            states = states_part("coarser cells", finest, comparison, len(trials) - 1)
             if any(trial is None for trial in solved):
                 states = states._replace(error=math.inf, unknown="A coarser grid has no solution.")
         return _Round(finest, trials[-2], comparison, states)
@@ -209,7 +208,7 @@ class Refinement:
         if room < _LEAST_GROWTH:
             return f"The grid has {mesh.size:,} nodes, and a finer one would take too much memory."
         # A third of the time is kept for trying the other parts.
-        affordable = (self._end - time.monotonic()) / (1.5 * self._seconds)
+        affordable = (self._end - self._progress.elapsed) / (1.5 * self._seconds)
         if affordable < _LEAST_GROWTH:
             return self._out_of_time()
         return min(growth, room, affordable)

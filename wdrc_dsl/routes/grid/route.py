@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -52,7 +51,7 @@ class GridRoute(Route):
         grid = self._discretisation(backend)
         task = replace(task, options=replace(task.options, method=method))
         accuracy, limit = task.options.accuracy, task.options.time_limit
-        end = math.inf if limit is None else time.monotonic() + float(limit)
+        end = math.inf if limit is None else float(limit)
         with Progress(task.problem.name, task.options.progress) as progress:
             trials = Trials(task, progress, GridAnswer)
             if accuracy is not None:

@@ -19,10 +19,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.grid.convergence import Comparison
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.flow import Flow
+from wdrc_dsl.routes.grid.flow import Flow, Run
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.table import StageTable
 from wdrc_dsl.routes.grid.variants import subdivided
@@ -71,6 +71,27 @@ def coarse_grid_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> 
             f"accuracy= with at=, give more nodes as in grid={{'{names[0]}': {2 * count - 1}}}, "
             "or narrow the domain."
         )
+
+
+def interpolation_error(
+    grid: Discretisation, tables: Sequence[StageTable], comparison: Comparison
+) -> float:
+    """Return the error at the target that the curvature of the tables leads one to expect.
+
+    Unlike a change between nested meshes, it does not overlook a kink that lies close to a node.
+    """
+    mesh, target = grid.mesh, comparison.target
+    if target.stage == len(tables) or comparison.node_changes.max() <= comparison.noise:
+        return 0.0  # The kinks, if there are any, lie on the nodes.
+
+    def added(run: Run) -> Floats:
+        costs = run.table.cost.at(mesh.points)
+        return np.ravel(sum(_interpolation_errors(mesh, costs, axis) for axis in _continuous(mesh)))
+
+    total = Flow(grid, tables[target.stage :]).accumulate(added)
+    if target.points is None:
+        return largest(total[comparison.clear])
+    return largest(mesh.interpolate(total, target.points))
 
 
 def better_axes(

@@ -7,7 +7,6 @@ start of the next, and the finest that was finished is the answer.
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import replace
 
 from wdrc_dsl.errors import SolveError, WdrcError
@@ -24,10 +23,10 @@ _GRACE_SECONDS = 5.0
 
 
 def solve_in_time(trials: Trials, grid: Discretisation, end: float) -> Trial:
-    """Return the solve on the grid, or the best that there is at the time `end`, with a warning."""
+    """Return the solve on the grid, or the best that there is after `end` seconds, with a warning."""
     solved = solve_in_turn(trials, coarser_grids(grid), end)
     trial = [trial for trial in solved if trial is not None][-1]
-    if trial.grid is grid and (trial.report.converged or time.monotonic() < end):
+    if trial.grid is grid and (trial.report.converged or trials.progress.elapsed < end):
         return trial
     warning = f"{time_is_up(trials)} {cut_short(trial, grid)} Raise time_limit for more."
     report = replace(trial.report, converged=False, notes=(*trial.report.notes, warning))
@@ -53,7 +52,7 @@ def coarser_grids(grid: Discretisation, fewest: int = 0) -> list[Discretisation]
 
 
 def solve_in_turn(trials: Trials, grids: list[Discretisation], end: float) -> list[Trial | None]:
-    """Return the solves that finish by the time `end`, with None for a coarse one that fails."""
+    """Return the solves that finish in `end` seconds, with None for a coarse one that fails."""
     progress, start = trials.progress, None
     solved: list[Trial | None] = []
     for grid in grids:
@@ -62,7 +61,7 @@ def solve_in_turn(trials: Trials, grids: list[Discretisation], end: float) -> li
         progress.finish_by = end if start is None else math.inf
         progress.deadline = end + _GRACE_SECONDS if start is None else end
         try:
-            if start is not None and time.monotonic() > end:
+            if start is not None and progress.elapsed > end:
                 break
             start = trials.solve(grid, start)
             solved.append(start)
