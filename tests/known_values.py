@@ -113,6 +113,15 @@ def american_put(stages, strike, discount, returns, top):
     return model
 
 
+def longstaff_schwartz():
+    """Return the textbook put with 50 dates, whose value at 36 is 4.478."""
+    rate, volatility, step = 0.06, 0.2, 1 / 50
+    normal, weights = np.polynomial.hermite_e.hermegauss(31)
+    returns = np.exp((rate - volatility**2 / 2) * step + volatility * step**0.5 * normal)
+    noise = wd.Empirical(returns, weights / weights.sum())
+    return american_put(50, 40, np.exp(-rate * step), noise, top=100)
+
+
 def inventory(random):
     """Whole batches against a few demands. The truth is a search of the whole tree."""
     stages, batch, demands = 3, random.uniform(1, 2), random.uniform(0.2, 1.5, 2)
@@ -147,6 +156,12 @@ def asset_management(terminal, returns, top, stages=3):
     model.minimize(0, terminal=terminal(x))
     model.ambiguity(wd.Empirical(returns))
     return model
+
+
+def birge_louveaux(unit=1.0):
+    """Return the textbook asset management model, whose value at 55 is 1.51408 units."""
+    returns = [[1.25, 1.14], [1.06, 1.12]]
+    return asset_management(lambda x: unit * sympy.Max(80 - x, 4 * (80 - x)), returns, top=120)
 
 
 def assets(random):
@@ -211,6 +226,21 @@ FAMILIES = [
     narrow_domain,
     shifted_mean,
 ]
+
+
+def double_integrator():
+    """Return a model with state constraints, whose values are `DOUBLE_INTEGRATOR_VALUES`."""
+    model = wd.Model("double integrator", discount=0.95)
+    x, push = model.state("x", 2, domain=(-5, 5)), model.control("u", bounds=(-1, 1))
+    following = np.array([[1, 0.1], [0, 1]]) @ x + np.array([0.005, 0.1]) * push
+    model.dynamics({x: following})
+    model.minimize(x @ x + push**2)
+    model.subject_to(following >= -5, following <= 5)
+    return model
+
+
+#: By a quadratic program over a long horizon.
+DOUBLE_INTEGRATOR_VALUES = {(1, 0): 12.0146, (3, 0): 109.778, (0, 1.5): 34.0406}
 
 
 def dense_points(box):

@@ -29,8 +29,8 @@ from wdrc_dsl.routes.grid.table import StageTable
 from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Sweep
 
-#: The transitions of at most so many stages are worked out.
-_MOST_RUNS = 12
+#: By default, the transitions of at most so many stages are worked out.
+USUAL_RUNS = 12
 #: Worst cases are found to this share of the largest value, and linear systems to this residual.
 _TOLERANCE = 1e-6
 
@@ -70,14 +70,14 @@ class Run:
 
 
 class Flow:
-    """The transitions of some solved stages. With `every_stage`, none stands for another."""
+    """The transitions of some solved stages. They are divided into at most so many `runs`."""
 
     def __init__(
-        self, grid: Discretisation, tables: Sequence[StageTable], every_stage: bool = False
+        self, grid: Discretisation, tables: Sequence[StageTable], runs: int = USUAL_RUNS
     ) -> None:
         self.grid, self._tables = grid, tables
         self._clipped = grid if grid.outside == "clip" else replace(grid, outside="clip")
-        self._length = 1 if every_stage else math.ceil(len(tables) / _MOST_RUNS)
+        self._length = math.ceil(len(tables) / runs)
 
     def accumulate(self, errors: Callable[[Run], Floats]) -> Floats:
         """Return the total error at the first stage's nodes, from those that each stage adds."""

@@ -22,7 +22,7 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.flow import Flow, Run
+from wdrc_dsl.routes.grid.flow import USUAL_RUNS, Flow, Run
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost
 from wdrc_dsl.routes.grid.variants import Side
@@ -48,14 +48,16 @@ class Leaving:
     """The ways out of the domain in some solved stages, under the samples or the worst case."""
 
     def __init__(self, grid: Discretisation, tables: Sequence[StageTable], expected: bool) -> None:
-        """If leaving is `expected` but a sample of the stages shows none, all are searched."""
+        """If leaving is `expected` but a sample of the stages shows none, more are searched."""
         self._mesh = grid.mesh
         self.exits: dict[Side, Exit] = {}
         self._flow = Flow(grid, tables)
         #: The estimated error at the nodes of the first stage.
         self.bias = self._flow.accumulate(self._stage_bias)
-        if expected and not self.exits:
-            self._flow = Flow(grid, tables, every_stage=True)
+        runs = USUAL_RUNS
+        while expected and not self.exits and runs < len(tables):
+            runs *= 4
+            self._flow = Flow(grid, tables, runs)
             self.bias = self._flow.accumulate(self._stage_bias)
 
     def frequency(self, sides: Collection[Side]) -> Floats:

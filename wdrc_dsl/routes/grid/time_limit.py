@@ -23,7 +23,7 @@ _GRACE_SECONDS = 5.0
 
 
 def solve_in_time(trials: Trials, grid: Discretisation, end: float) -> Trial:
-    """Return the solve on the grid, or the best that there is after `end` seconds, with a warning."""
+    """Return the solve on the grid, or the best one after `end` seconds, with a warning."""
     solved = solve_in_turn(trials, coarser_grids(grid), end)
     trial = [trial for trial in solved if trial is not None][-1]
     if trial.grid is grid and (trial.report.converged or trials.progress.elapsed < end):
