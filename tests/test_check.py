@@ -43,7 +43,7 @@ def assert_unknown(check, reason):
     assert "Estimated error: unknown" in str(check) and reason in str(check)
 
 
-def test_a_singular_edge_that_cannot_be_widened_is_unknown():
+def test_a_singular_edge_is_covered():
     model = wd.Model("cake", discount=0.96)
     x = model.state("x", domain=(1e-3, 2.5))
     c = model.control("c", bounds=(0, x))
@@ -51,7 +51,18 @@ def test_a_singular_edge_that_cannot_be_widened_is_unknown():
     model.maximize(-2 / sympy.sqrt(c))
     with pytest.warns(wd.WdrcWarning, match=r"'x' below 0\.001.*serious"):
         solution = model.solve()
-    assert_unknown(solution.check({"x": 1}), "'x' below 0.001")
+    assert solution.check({"x": 1}).error >= abs(solution.value(x=1) + 454.642)
+
+
+@leaving_is_fine
+def test_a_domain_that_cannot_be_widened_is_unknown_where_the_state_leaves_it():
+    def rule(x, u, w):
+        return sympy.Piecewise((x - 0.1, x < 0.3), (0.8, True))
+
+    model = simple(domain=(0, 1), rule=rule, cost=lambda x, u, w: sympy.sqrt(x) + u**2 + w)[0]
+    solution = model.solve(grid={"x": 11})
+    assert_unknown(solution.check({"x": 0.2}), "'x' below 0")
+    assert solution.check({"x": 0.8}).error < 1e-3
 
 
 def test_a_local_worst_case_is_unknown():
