@@ -254,7 +254,7 @@ def test_mypy_rejects_a_misspelt_field(tmp_path):
     ).stdout
     errors = [line for line in report.splitlines() if ": error:" in line]
     assert len(errors) == 3, report
-    for wrong in ("multipler", "ofset", "ankers"):
+    for wrong in ("penality", "ofset", "ankers"):
         assert any(f'"{wrong}"' in line for line in errors), report
 
 
