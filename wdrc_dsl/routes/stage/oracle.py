@@ -40,6 +40,8 @@ _ON_THE_SIDE = 1e-7
 #: The solver's points lie on a region's boundary, perhaps just outside it. So each is also tried
 #: at these shares of the way to a point well inside.
 _NUDGES = (0.0, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-4)
+#: The changes in the loss count as at least this share of the gaps between its pieces.
+_LEAST_SCALE = 1e-4
 #: A gain may be wrong by so many roundings of the loss and of the disturbance.
 _ROUNDINGS = 16
 #: A typical move under a penalty is estimated in so many rounds.
@@ -144,6 +146,9 @@ class ConeOracle:
             elif noise.penalty:
                 gain -= noise.scaled_size * unit_cost * cost
             scale = max(largest(np.maximum(g.constant, 0) + g.variation) for g in gains)
+            if scale == 0:  # No piece exceeds the loss at any sample.
+                return Moves(noise.samples[:0], np.zeros(0, np.int64), 0.0, 0.0, np.inf, 0.0)
+            scale = max(scale, _LEAST_SCALE * max(largest(np.asarray(g.constant)) for g in gains))
             solution = program.minimise(-gain, scale)
 
             price = noise.scaled_size
