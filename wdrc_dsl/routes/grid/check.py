@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wdrc_dsl.arrays import largest
 from wdrc_dsl.errors import WdrcError
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.check import Check, unknown_error
 from wdrc_dsl.routes.grid import variants
+from wdrc_dsl.routes.grid.adversary import support_warnings
 from wdrc_dsl.routes.grid.convergence import EDGE_SHARE, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.parts import Part, other_parts, states_part
@@ -54,12 +54,10 @@ def estimate_error(answer: GridAnswer, target: Target, iteration_error: float) -
     grid, problem = answer.grid, answer.problem
     method = "policy_iteration" if problem.horizon is None else "backward_induction"
     given = Trial(answer, Report(method, grid.backend, error_bound=iteration_error), [])
-    costs = answer.tables[0].cost.at(grid.mesh.points)
-    tolerance = _TRIAL_SHARE * (float(np.ptp(costs[np.isfinite(costs)])) or largest(costs))
     # The tolerance is to decide, so the option is as loose as it can be for these values.
     task = make_task(problem, Options(method, tol=max(given.size, 1.0)), answer.policy)
     with Progress(f"checking {problem.name}", None) as progress:
-        trials = Trials(task, progress, type(answer), tolerance or _TRIAL_SHARE)
+        trials = Trials(task, progress, type(answer), _TRIAL_SHARE * (given.scale or 1.0))
         try:
             base = trials.solve(variants.with_axes(grid, grid.mesh.axes), given)
         except WdrcError as error:
@@ -106,6 +104,7 @@ def _reasons_unknown(
 ) -> Iterator[str]:
     if trial.report.inner_maximum == "local":
         yield "The worst case is only a local maximum, and the true one may be worse."
+    yield from support_warnings(trial.grid, trial.answer.tables)
     if trial.local:
         yield "The solver's optimum is only local, and better controls may exist."
     if not math.isfinite(iteration_error):

@@ -69,8 +69,8 @@ def other_parts(trials: Trials, base: Trial, target: Target) -> dict[str, Part]:
     if scans and trials.task.policy is None:
         steps = [variants.finer_controls] * 2
         parts["controls"] = _search_part(trials, base, target, "a finer scan", steps)
-    if grid.program.inner_maximum == "grid":
-        if len(problem.w) == 1:
+    if base.report.inner_maximum == "grid":
+        if grid.program.candidates.on_line:
             steps = [variants.finer_disturbances] * 2
         else:
             steps = [lambda grid: variants.climbing(variants.finer_disturbances(grid))]

@@ -13,6 +13,7 @@ from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import short_count
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Answer, Record
+from wdrc_dsl.routes.grid import adversary
 from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
 from wdrc_dsl.routes.grid.discretisation import Discretisation
@@ -90,12 +91,17 @@ class GridRoute(Route):
         return export_task(self.task, self._discretisation("pyomo"), point)
 
     def _with_cautions(self, trial: Trial) -> Result:
-        """Return the result, with what must be said of a narrow domain or a coarse default grid."""
+        """Return the result, with what must be said of its worst case, domain and default grid."""
         answer, report, task = trial.answer, trial.report, self.task
         grid, tables = answer.grid, answer.tables
         # An accuracy that was reached has measured what these can only guess.
         is_measured = report.estimated_error is not None and report.converged
-        notes, warnings = [], []
+        verdict = adversary.worst_case_verdict(grid, tables)
+        warnings = [
+            *adversary.local_warnings(grid, verdict),
+            *adversary.support_warnings(grid, tables),
+        ]
+        notes = list(warnings)
         if report.outside_probability:
             if grid.outside == "extrapolate" and task.times is None:
                 require_finite_value(grid, tables[0], task.policy)

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from wdrc_dsl.arrays import largest
+from wdrc_dsl.arrays import largest, spread
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Policy, ValueAtStage
+from wdrc_dsl.routes.grid.adversary import worst_case_verdict
 from wdrc_dsl.routes.grid.convergence import Comparison, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.mesh import Mesh
@@ -38,8 +39,14 @@ class Trial(NamedTuple):
 
     @property
     def size(self) -> float:
-        """The largest magnitude of a value."""
-        return max(largest(table.cost.costs) for table in self.answer.tables)
+        """The largest magnitude of a value in the first stage."""
+        return largest(self.answer.tables[0].cost.costs)
+
+    @property
+    def scale(self) -> float:
+        """The range of those values, or their size if they are all alike."""
+        width = spread(self.answer.tables[0].cost.costs)
+        return width if width > _ROUNDING * self.size else self.size
 
     @property
     def iteration_error(self) -> float:
@@ -67,14 +74,16 @@ class Trials:
         options = self.task.options
         if start is not None:
             options = replace(options, initial=ValueAtStage(start.answer, 0))
-            if self.tolerance and start.size > 0:
-                # The option is relative for values below 1, and the tolerance never is.
-                tol = self.tolerance / min(1.0, start.size)
+            if self.tolerance and start.scale > 0:
+                # The option is relative on a scale below 1, and the tolerance never is.
+                tol = self.tolerance / min(1.0, start.scale)
                 options = replace(options, tol=min(tol, options.tol))
         self.progress.restart()
         result = solve_on_grid(grid, replace(self.task, options=options), self.progress)
         answer = self.make_answer(grid, result.tables, self.task.policy)
-        return Trial(answer, result.report, result.warnings, result.local)
+        verdict = worst_case_verdict(grid, result.tables)
+        report = replace(result.report, inner_maximum=verdict.kind)
+        return Trial(answer, report, result.warnings, result.local)
 
 
 def compare(trials: Sequence[Trial], mesh: Mesh, target: Target) -> Comparison:

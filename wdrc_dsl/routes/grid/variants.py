@@ -56,7 +56,7 @@ def finer_controls(grid: Discretisation) -> Discretisation:
 def finer_disturbances(grid: Discretisation) -> Discretisation:
     """Return the discretisation with more disturbance points: four times as many on a line."""
     symbols = grid.problem.w
-    if len(symbols) == 1:
+    if grid.program.candidates.on_line:
         # All the gaps are divided, also the short ones between the rungs of the ladders.
         line = np.unique(grid.program.candidates.points)
         return _with_requests(grid, {symbols[0]: AxisRequest.of_nodes(subdivided(line, 4))})
