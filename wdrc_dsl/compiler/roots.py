@@ -86,11 +86,13 @@ def nested_roots(
 
     found: list[list[Root]] = []
     for index, control in reversed(list(enumerate(controls))):
-        level, later = levels[index], controls[index + 1 :]
+        ends, later = (levels[index].lower, levels[index].upper), controls[index + 1 :]
         few, remainders = _roots(graph, _ending_with(graph, certain, control, later), control)
         many = _ending_with(graph, sampled, control, later)
         for node in _ending_with(graph, stairs, control, later):
-            many += _steps(graph, node, control, level)
+            many += _steps(graph, node, controls, levels)
+            if meetings:  # Its steps meet the bounds at the steps of these floors.
+                stairs += [graph.substitute(node, {control: end}) for end in ends]
         more, _ = _roots(graph, many, control)
         more = [root for root in more if root not in few]
         numerical = [root for root in more if root.rank is not None]
@@ -98,12 +100,13 @@ def nested_roots(
         found.insert(0, few + numerical + crowd)
         formulas = [root.node for root in few if root.rank is None][:_MOST_MEETING]
         pairs = itertools.chain(
-            itertools.product(formulas, (level.lower, level.upper)),
+            itertools.product(formulas, ends),
             itertools.combinations(formulas, 2),
         )
         certain += remainders
         if meetings:
             certain += [graph.subtract(first, second) for first, second in pairs]
+            certain += _radicands(graph, formulas)
     return found
 
 
@@ -138,21 +141,34 @@ def _ending_with(graph: Graph, nodes: list[int], control: int, later: Sequence[i
     ]
 
 
-def _steps(graph: Graph, node: int, control: int, level: Level) -> list[int]:
-    """Return a switch for each integer that the argument of a floor may pass."""
+def _steps(graph: Graph, node: int, controls: Sequence[int], levels: Sequence[Level]) -> list[int]:
+    """Return a switch for each integer that the argument of a floor may pass.
+
+    The integers depend on no control, so that each root moves continuously with the earlier ones.
+    """
     code, operands, _ = graph.nodes[node]
     argument = operands[0] if code == op.FLOOR else graph.apply(op.DIV, *operands)
-    ends = [graph.substitute(argument, {control: end}) for end in (level.lower, level.upper)]
-    if graph.affine(argument, control) is None:
-        # It may turn between the ends, as |v| does. It is likely to turn at zero.
-        zero = graph.apply(op.MAX, level.lower, graph.apply(op.MIN, level.upper, graph.constant(0)))
-        ends.append(graph.substitute(argument, {control: zero}))
-    first = graph.apply(op.FLOOR, graph.combine(op.MIN, ends))
-    span, count = graph.value(graph.subtract(graph.combine(op.MAX, ends), first)), _MOST_STEPS
+    least = most = argument
+    for control, level in reversed(list(zip(controls, levels, strict=False))):
+        places = [level.lower, level.upper]
+        if graph.affine(argument, control) is None:
+            # It may turn between the ends, as |v| does. It is likely to turn at zero.
+            capped_zero = graph.apply(op.MIN, level.upper, graph.constant(0))
+            places.append(graph.apply(op.MAX, level.lower, capped_zero))
+        least = graph.combine(op.MIN, {graph.substitute(least, {control: p}) for p in places})
+        most = graph.combine(op.MAX, {graph.substitute(most, {control: p}) for p in places})
+    first = graph.apply(op.FLOOR, least)
+    span, count = graph.value(graph.subtract(most, first)), _MOST_STEPS
     if span is not None and span < _MOST_STEPS:
         count = math.floor(span) + 1
     integers = [graph.apply(op.ADD, first, graph.constant(step)) for step in range(count)]
     return [graph.subtract(argument, integer) for integer in integers]
+
+
+def _radicands(graph: Graph, formulas: Sequence[int]) -> list[int]:
+    """Return what the formulas take square roots of. Where that is zero, two roots are born."""
+    nodes = [graph.nodes[node] for node in graph.needed(formulas)]
+    return [node.operands[0] for node in nodes if node.code == op.SQRT]
 
 
 def _roots(graph: Graph, switches: Sequence[int], control: int) -> tuple[list[Root], list[int]]:
