@@ -92,10 +92,10 @@ def test_a_cut_expression_takes_substitutions_and_a_small_one_is_left_whole():
 def test_the_square_of_a_root_keeps_its_domain():
     reader = Polynomials([a, b], {})
     with pytest.raises(DegreeError):
-        reader.affine(sympy.sqrt(a) ** 2.0)
+        reader.affine(sympy.Pow(sympy.sqrt(a), 2, evaluate=False))
     with pytest.raises(DegreeError):
         reader.quadratic((sympy.sqrt(a) + 1) * (sympy.sqrt(a) - 1))
-    square_of_norm = sympy.sqrt(a**2 + 4 * b**2) ** 2.0
+    square_of_norm = sympy.Pow(sympy.sqrt(a**2 + 4 * b**2), 2, evaluate=False)
     assert_allclose(reader.quadratic(square_of_norm), np.diag([1, 4, 0]))
 
 

@@ -54,6 +54,9 @@ _REWRITTEN: dict[Any, Callable[[sympy.Expr], sympy.Expr]] = {
     # The difference of two exponentials would lose its digits near zero.
     sympy.sinh: lambda x: sympy.tanh(x, evaluate=False) * sympy.cosh(x, evaluate=False),
     sympy.cosh: lambda x: (sympy.exp(x) + sympy.exp(-x)) / 2,
+    sympy.coth: lambda x: 1 / sympy.tanh(x, evaluate=False),
+    sympy.sech: lambda x: 1 / sympy.cosh(x, evaluate=False),
+    sympy.csch: lambda x: 1 / sympy.sinh(x, evaluate=False),
     sympy.atan: lambda x: sympy.atan2(x, 1, evaluate=False),
     sympy.asin: lambda x: sympy.atan2(x, sympy.sqrt(1 - x) * sympy.sqrt(1 + x), evaluate=False),
     sympy.acos: lambda x: sympy.atan2(sympy.sqrt(1 - x) * sympy.sqrt(1 + x), x, evaluate=False),

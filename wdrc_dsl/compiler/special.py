@@ -2,8 +2,8 @@
 
 SciPy computes a function if it has it, and otherwise mpmath does. Their conventions differ from
 sympy's mostly at whole numbers, where a general formula meets a pole: binomial(0, 2) is 0, but is
-a quotient of infinite values of the gamma function. At such points sympy itself gives the value.
-Where that is complex or undefined, the result is NaN.
+a quotient of infinite values of the gamma function. At such points, and next to zero, sympy
+itself gives the value. Where that is complex or undefined, the result is NaN.
 """
 
 from __future__ import annotations
@@ -23,12 +23,15 @@ from wdrc_dsl.arrays import Floats
 _REMEMBERED_VALUES = 4096
 #: Beyond this size of an argument, sympy's exact arithmetic could take very long.
 _LARGEST_EXACT_ARGUMENT = 1e4
+#: This close to zero, a general formula may lose most of its digits.
+_NEAR_ZERO = 1e-8
 
 #: The functions for which sympy's own translation into SciPy has other values, or overflows.
 _TRANSLATIONS: dict[Any, Callable[..., Floats]] = {
     sympy.factorial: lambda x: scipy.special.gamma(x + 1),
     sympy.binomial: lambda n, k: scipy.special.binom(n, k),
     sympy.loggamma: lambda x: scipy.special.loggamma(x),
+    sympy.Ci: lambda x: np.where(x < 0, np.nan, scipy.special.sici(x)[1]),
     sympy.RisingFactorial: lambda x, k: scipy.special.poch(x, k),
     sympy.FallingFactorial: lambda x, k: scipy.special.poch(x - k + 1, k),
 }
@@ -47,6 +50,7 @@ def numeric_function(kind: Any, count: int) -> Callable[..., Floats]:
         points = np.stack(arrays, axis=-1)
         is_whole = points == np.rint(points)
         is_special = (is_whole & ((points <= 0) | ~np.isfinite(result)[..., None])).any(axis=-1)
+        is_special |= (np.abs(points) < _NEAR_ZERO).any(axis=-1)
         is_special &= (np.abs(points) <= _LARGEST_EXACT_ARGUMENT).all(axis=-1)
         for index in map(tuple, np.argwhere(is_special)):
             exact = _sympy_value(kind, *points[index].tolist())

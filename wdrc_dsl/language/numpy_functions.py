@@ -47,6 +47,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "logical_or": lambda a, b: sympy.Or(_condition(a), _condition(b)),
     "logical_not": lambda a: sympy.Not(_condition(a)),
     "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
+    "log1p": lambda a: sympy.log(1 + a),
+    "expm1": lambda a: sympy.exp(a) - 1,
     "log2": lambda a: sympy.log(a, 2),
     "log10": lambda a: sympy.log(a, 10),
 }
