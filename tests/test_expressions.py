@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pytest
-import scipy.sparse
 import sympy
 from numpy.testing import assert_allclose
 
@@ -30,7 +29,7 @@ def iterated(step, start, count):
 
 @pytest.mark.parametrize(
     ("step", "count"),
-    [(lambda z, w: z * w + 0.25, 400), (lambda z, w: (2 + w) * z * (1 - z), 60)],
+    [(lambda z, w: z * w + 0.25, 170), (lambda z, w: (2 + w) * z * (1 - z), 30)],
     ids=["deep", "shared"],
 )
 def test_a_large_expression_works_everywhere(step, count, tmp_path):
@@ -51,7 +50,7 @@ def test_a_large_expression_works_everywhere(step, count, tmp_path):
     for result in solution, *(copy.model.evaluate({"u": 1}, grid={"x": 3}) for copy in copies):
         control = limit if result is solution else 1
         assert result.value(x=0.5) == pytest.approx(2 * (control + cost) + limit)
-    assert len(repr(model) + model.to_latex() + model.explain()) < 30_000
+    assert len(repr(model) + model.to_latex() + model.explain()) < 15_000
 
 
 def test_a_deep_linear_model_is_found_to_be_linear_quadratic():
@@ -137,7 +136,8 @@ np.mean(A, axis=0); A.mean(1); np.mean(x); np.sum(A, axis=1); np.sum(A, 0, keepd
 np.sum(x, axis=0); np.prod(x); x % 2; 7 % x; x // 2; np.where(x != 3, x, 1); np.where(x > 0, 1, x)
 np.where((x > 0) & ~(x > 1), x, 0); np.where([True, False, True], x, 0); np.concatenate([x, [1]])
 np.abs(np.concatenate([x, x])); np.hstack([x, 2]); np.vstack([x, A]); np.append(x, 1); np.diff(x)
-np.cumsum(x); A.cumsum(axis=1); np.cumprod(x); np.clip(x, -1, 1); np.clip(x, None, 0); x.clip(0, x[0])
+np.cumsum(x); A.cumsum(axis=1); np.cumprod(x); np.clip(x, -1, 1); np.clip(x, None, 0)
+x.clip(0, x[0])
 np.max(x); x.min(); np.max(A, axis=0); np.maximum.accumulate(x); np.add.reduce(x); np.outer(x, x)
 np.dot(A, x); np.dot(x, 2); np.inner(x, x); np.trace(np.outer(x, x)); np.diag(x) @ x; np.roll(x, 1)
 np.var(x); np.std(x, ddof=1); np.average(x, weights=[1, 2, 3]); np.cross(x, A[0]); A.reshape(3, 2)

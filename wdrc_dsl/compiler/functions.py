@@ -85,13 +85,21 @@ def compile_function(
 
 def stage_lowering(problem: Problem, time: int) -> Lowering:
     """Start a graph whose inputs are a state's coordinates, the controls and the disturbances."""
-    return Lowering.over(problem.coordinates + problem.u + problem.w, problem.constants(time))
+    return _lowering(problem, problem.coordinates, problem.constants(time))
 
 
 def timed_lowering(problem: Problem) -> Lowering:
     """Start a graph like that of `stage_lowering`, with the time as an input after the state."""
-    inputs = (*problem.coordinates, problem.time, *problem.u, *problem.w)
-    return Lowering.over(inputs, problem.parameter_values)
+    return _lowering(problem, (*problem.coordinates, problem.time), problem.parameter_values)
+
+
+def _lowering(
+    problem: Problem, known: Sequence[sympy.Symbol], constants: Mapping[sympy.Symbol, float]
+) -> Lowering:
+    lower = Lowering.over((*known, *problem.u, *problem.w), constants)
+    lower.chosen = sum(1 << lower(control) for control in problem.u if not control.is_integer)
+    lower.uncertain = sum(1 << lower(disturbance) for disturbance in problem.w)
+    return lower
 
 
 def stage_function(problem: Problem, expressions: Sequence[sympy.Basic], time: int = 0) -> Function:

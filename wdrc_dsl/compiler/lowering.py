@@ -18,22 +18,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy
 import sympy
 
-from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
+from wdrc_dsl.compiler.conditions import equality, inequality, negation
 from wdrc_dsl.compiler.graph import Graph
-from wdrc_dsl.compiler.special import numeric_function
+from wdrc_dsl.compiler.special import matrix_exponential, numeric_function
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.dense import Dot, Exponential
 from wdrc_dsl.language.lookup import Choice, LookUp, Table
 from wdrc_dsl.language.problem import known_tables
-from wdrc_dsl.language.shared import Shared
+from wdrc_dsl.language.shared import Shared, has_integer_values
 
 #: Functions that are one operation, with the same arguments.
 _DIRECT = {
@@ -91,6 +89,9 @@ class Lowering:
         constants: Mapping[sympy.Symbol, float],
     ) -> None:
         self.graph = graph
+        #: Bit masks of the continuous controls and the disturbances. An inequality that uses the
+        #: former but not the latter allows for rounding.
+        self.chosen = self.uncertain = 0
         self._constants = constants
         self._tables = known_tables(constants)
         self._nodes: dict[sympy.Basic, int] = dict(symbols)
@@ -227,49 +228,30 @@ class Lowering:
     def _condition(self, condition: sympy.Basic) -> int:
         """Return a node that is 1 where the condition holds, and 0 where it does not."""
         graph = self.graph
-        if isinstance(condition, sympy.Eq):
-            return self._equality(condition.lhs, condition.rhs)
-        if isinstance(condition, sympy.Ne):
-            return self._not(self._equality(condition.lhs, condition.rhs))
+        if isinstance(condition, sympy.Eq | sympy.Ne):
+            is_exact = all(map(has_integer_values, condition.args))
+            is_equal = equality(graph, self(condition.lhs), self(condition.rhs), is_exact)
+            return is_equal if isinstance(condition, sympy.Eq) else negation(graph, is_equal)
         if isinstance(condition, sympy.Rel):
-            code = _INEQUALITIES[condition.rel_op]
-            sides = [self(condition.lts), self(condition.gts)]
-            if 0 in map(graph.value, sides):
-                sides = [self._snapped_magnitude(side) for side in sides]
-            return graph.apply(code, *sides)
+            lesser, greater = self(condition.lts), self(condition.gts)
+            uses = graph.uses[lesser] | graph.uses[greater]
+            is_exact = not uses & self.chosen or bool(uses & self.uncertain)
+            return inequality(graph, _INEQUALITIES[condition.rel_op], lesser, greater, is_exact)
         if isinstance(condition, sympy.Not):
-            return self._not(self(condition.args[0]))
+            return negation(graph, self(condition.args[0]))
         if isinstance(condition, sympy.Or):
-            negations = [self._not(self(argument)) for argument in condition.args]
-            return self._not(graph.combine(op.AND, negations))
+            negations = [negation(graph, self(argument)) for argument in condition.args]
+            return negation(graph, graph.combine(op.AND, negations))
         if isinstance(condition, sympy.logic.boolalg.BooleanFunction):
             # The negation normal form has only And, Or and Not.
             return self(condition.to_nnf(simplify=False))
         raise _untranslatable(condition)
 
-    def _equality(self, left: sympy.Expr, right: sympy.Expr) -> int:
-        """Return the test that two sides are equal up to the rounding of their terms."""
-        graph, sides = self.graph, (self(left), self(right))
-        is_infinite = any(graph.value(side) in (math.inf, -math.inf) for side in sides)
-        if is_infinite or (left.is_integer and right.is_integer):
-            return graph.apply(op.EQUAL, *sides)
-        return graph.apply(op.EQUAL, graph.snapped(graph.subtract(*sides)), graph.constant(0))
-
-    def _snapped_magnitude(self, node: int) -> int:
-        """Return the node, which is zero up to rounding if it is an absolute value: |a + b| > 0."""
-        code, operands, _ = self.graph.nodes[node]
-        if code != op.ABS:
-            return node
-        return self.graph.apply(op.ABS, self.graph.snapped(operands[0]))
-
-    def _not(self, condition: int) -> int:
-        return self.graph.subtract(self.graph.constant(1), condition)
-
     def _exponential_entry(self, expression: Exponential) -> int:
         """Return an entry of a matrix exponential, which is a constant once parameters are."""
         entries, position = expression.args
         values = tuple(self.graph.value(self(entry)) for entry in entries)
-        exponential = _matrix_exponential(values)
+        exponential = matrix_exponential(values)
         return self.graph.constant(float(exponential.flat[int(position)]))
 
     def _special_function(self, expression: sympy.Basic) -> int:
@@ -312,10 +294,3 @@ def _untranslatable(expression: sympy.Basic) -> ModelError:
 
 def _is_power_of_two(number: int) -> bool:
     return number.bit_count() == 1
-
-
-@lru_cache(maxsize=8)
-def _matrix_exponential(entries: tuple[float, ...]) -> Floats:
-    """Return the exponential of a square matrix that is given in row order."""
-    size = math.isqrt(len(entries))
-    return scipy.linalg.expm(np.array(entries, float).reshape(size, size))

@@ -145,8 +145,7 @@ class Polynomials:
         # Sympy takes x**2 for a polynomial, but not x**2.0.
         floats = expression.atoms(sympy.Float)
         integers = {number: int(number) for number in floats if float(number).is_integer()}
-        roots = [part for part in expression.atoms(sympy.Pow) if self._is_root_of_variable(part)]
-        if roots:
+        if any(map(self._is_root_of_variable, expression.atoms(sympy.Pow))):
             return None  # Sympy would cancel a root against a square, and so drop its domain.
         plain = explicit(expression).xreplace(integers)
         # The time is known here, so a look-up by it is a number.
@@ -277,9 +276,8 @@ class Polynomials:
 
     def _number(self, expression: sympy.Basic) -> float | None:
         """Return the value of an expression, or None if it uses a variable."""
-        if self._varies(expression):
-            return None
-        return self._lower.graph.value(self._lower(expression))
+        graph = self._lower.graph
+        return None if self._varies(expression) else graph.value(self._lower(expression))
 
     def _varies(self, expression: sympy.Basic) -> bool:
         """Return whether an expression uses a variable, without listing the entries of tables."""

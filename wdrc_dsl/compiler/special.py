@@ -61,6 +61,13 @@ def numeric_function(kind: Any, count: int) -> Callable[..., Floats]:
     return real_function
 
 
+@lru_cache(maxsize=8)
+def matrix_exponential(entries: tuple[float, ...]) -> Floats:
+    """Return the exponential of a square matrix that is given in row order."""
+    size = math.isqrt(len(entries))
+    return scipy.linalg.expm(np.array(entries, float).reshape(size, size))
+
+
 def _library_function(kind: Any, count: int) -> Callable[..., Any]:
     """Return the function from SciPy, or else from mpmath. Its values may be complex."""
     arguments = sympy.symbols(f"a:{count}", cls=sympy.Dummy)
@@ -77,7 +84,7 @@ def _library_function(kind: Any, count: int) -> Callable[..., Any]:
     def value(*values: float) -> complex:
         try:
             return complex(scalar_function(*values))
-        except (ValueError, ZeroDivisionError):  # This is how mpmath reports a pole.
+        except (ValueError, ZeroDivisionError, TypeError):  # These are mpmath's poles and gaps.
             return math.nan
 
     value(*[0.5] * count)

@@ -16,10 +16,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from wdrc_dsl.language.shared import distinct_parts
-
-#: A table without a name is shown by this many of its first entries.
-_SHOWN_ENTRIES = 3
+from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.shared import abridged, distinct_parts
 
 
 class Table(sympy.Atom):
@@ -63,7 +61,7 @@ class Table(sympy.Atom):
         return table
 
     def _sympystr(self, printer: Any) -> str:
-        return self.name or f"[{_listed(self.entries.args, printer, '...')}]"
+        return self.name or f"[{abridged(self.entries.args, printer, '...')}]"
 
     def _latex(self, printer: Any) -> str:
         if self.name:
@@ -136,7 +134,7 @@ class Choice(sympy.Expr):
 
     def _sympystr(self, printer: Any) -> str:
         indices = ", ".join(map(printer._print, self.position.indices))
-        return f"[{_listed(self.entries, printer, '...')}][{indices}]"
+        return f"[{abridged(self.entries, printer, '...')}][{indices}]"
 
     def _latex(self, printer: Any) -> str:
         return _subscripted(_latex_list(self.entries, printer), self.position.indices, printer)
@@ -147,20 +145,25 @@ def has_look_ups(expressions: Iterable[sympy.Basic]) -> bool:
     return any(isinstance(part, LookUp) for part in distinct_parts(expressions))
 
 
+def require_entries(expression: sympy.Basic) -> None:
+    """Raise if an expression holds a look-up by a number at which its table has no entry."""
+    for part in distinct_parts([expression]):
+        if isinstance(part, LookUp):
+            for index, length in zip(part.indices, part.table.shape, strict=True):
+                if index.is_Number and not is_position(index, length):
+                    raise ModelError(
+                        f"{part.table.label} has {length} entries, but its index is "
+                        f"{float(index):.10g}. It must be a whole number from 0 to {length - 1}."
+                    )
+
+
 def is_position(index: sympy.Expr, length: int) -> bool:
     """Return whether an index is a whole number that picks one of `length` entries."""
     return bool(index.is_Number) and float(index).is_integer() and 0 <= float(index) < length
 
 
-def _listed(entries: Sequence[sympy.Expr], printer: Any, dots: str) -> str:
-    shown = [printer._print(entry) for entry in entries[:_SHOWN_ENTRIES]]
-    if len(entries) > _SHOWN_ENTRIES:
-        shown.append(dots)
-    return ", ".join(shown)
-
-
 def _latex_list(entries: Sequence[sympy.Expr], printer: Any) -> str:
-    return r"\left[" + _listed(entries, printer, r"\ldots") + r"\right]"
+    return r"\left[" + abridged(entries, printer, r"\ldots") + r"\right]"
 
 
 def _subscripted(base: str, indices: Sequence[sympy.Expr], printer: Any) -> str:

@@ -14,6 +14,7 @@ from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.ambiguity import AmbiguitySet, Empirical, Transport
 from wdrc_dsl.language.declaration import scalar
+from wdrc_dsl.language.lookup import require_entries
 from wdrc_dsl.language.noise import Distance, Noise
 from wdrc_dsl.language.problem import Variable, flatten, integer_mask
 from wdrc_dsl.language.samples import Samples, arrange_samples
@@ -25,6 +26,7 @@ def resolve_number(expression: Any, values: Mapping[sympy.Symbol, float]) -> flo
     if isinstance(expression, sympy.Expr) and not expression.is_Number:
         known = {s: sympy.Float(values[s]) for s in expression.free_symbols if s in values}
         expression = expression.xreplace(known).doit()
+        require_entries(expression)
     try:
         return float(expression)
     except TypeError:

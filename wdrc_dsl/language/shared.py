@@ -15,7 +15,7 @@ The methods whose names start with an underscore are mostly hooks that sympy cal
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -32,6 +32,9 @@ _DEEPEST_PIECE, _LARGEST_PIECE = 16, 100
 
 #: These have variables of their own, which must not be hidden from them.
 _BINDERS = (ExprWithLimits, sympy.Derivative, sympy.Subs, sympy.Lambda)
+_KEEPING_INTEGERS = (sympy.Add, sympy.Mul, sympy.Max, sympy.Min, sympy.Abs, sympy.Mod)
+#: A list in a printed expression shows this many of its items.
+_MOST_SHOWN = 3
 
 _NODE_OF_BODY: WeakValueDictionary[sympy.Expr, Shared] = WeakValueDictionary()
 _SERIAL_NUMBERS = itertools.count()
@@ -50,7 +53,7 @@ class Shared(sympy.Expr):
     body: sympy.Expr
     inner: tuple[Shared, ...]
     _serial_number: int
-    _has_integer_values: bool | None
+    _has_integer_values: bool
 
     def __new__(cls, body: sympy.Expr) -> sympy.Expr:
         if body.is_Atom or isinstance(body, Shared):
@@ -61,7 +64,7 @@ class Shared(sympy.Expr):
             self.body = body
             self.inner = tuple(part for part in _bottom_up([body]) if isinstance(part, Shared))
             self._serial_number = next(_SERIAL_NUMBERS)
-            self._has_integer_values = body.is_integer
+            self._has_integer_values = has_integer_values(body)
             _NODE_OF_BODY[body] = self
         return self
 
@@ -86,12 +89,11 @@ class Shared(sympy.Expr):
         return (self._serial_number,)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        # Pickle recurses, so it gets a flat list of the bodies, with symbols for the inner nodes.
-        names = {node: sympy.Dummy(extended_real=True) for node in self.pending()}
-        return _from_bodies, ([(name, node.body.xreplace(names)) for node, name in names.items()],)
+        # Pickle recurses. It meets the inner nodes first, from the inside out, and remembers them.
+        return _unpickled, (self.pending()[:-1], self.body)
 
     def _eval_is_integer(self) -> bool | None:
-        return self._has_integer_values
+        return True if self._has_integer_values else None
 
     def _eval_evalf(self, precision: int) -> sympy.Expr | None:
         if self.args:
@@ -101,16 +103,14 @@ class Shared(sympy.Expr):
             values[node] = node.body.xreplace(values).evalf()
         return values[self]
 
-    def _outline(self) -> sympy.Expr:
-        """Return the body with dots for the inner nodes."""
-        dots = {node: sympy.Symbol("(...)", extended_real=True) for node in self.inner}
-        return _replaced(self.body, dots)
-
     def _sympystr(self, printer: Any) -> str:
-        return f"({printer._print(self._outline())})"
+        return f"(a long expression in {self._symbols_shown(printer, '...')})"
 
     def _latex(self, printer: Any) -> str:
-        return rf"\left({printer._print(self._outline())}\right)"
+        return r"\left[\cdots\right]\left(" + self._symbols_shown(printer, r"\ldots") + r"\right)"
+
+    def _symbols_shown(self, printer: Any, dots: str) -> str:
+        return abridged(self.args, printer, dots) or dots
 
 
 class _Extent(NamedTuple):
@@ -157,6 +157,33 @@ def distinct_parts(expressions: Iterable[sympy.Basic]) -> Iterator[sympy.Basic]:
                 stack.append(node.body)
             elif not (isinstance(node, sympy.Tuple) and all(a.is_Symbol for a in node.args)):
                 stack.extend(node.args)
+
+
+def has_integer_values(expression: sympy.Basic) -> bool:
+    """Return whether an expression is built from integers in a way that plainly keeps them whole.
+
+    Sympy's own test tries much harder, and takes seconds on a nested polynomial.
+    """
+    if expression.is_Atom or isinstance(expression, Shared):
+        return bool(expression.is_integer)
+    if isinstance(expression, sympy.floor | sympy.ceiling | sympy.sign):
+        return True
+    if isinstance(expression, sympy.Piecewise):
+        return all(has_integer_values(branch) for branch, _ in expression.args)
+    if expression.is_Pow:
+        base, exponent = expression.args
+        return bool(exponent.is_Integer and exponent > 0) and has_integer_values(base)
+    return isinstance(expression, _KEEPING_INTEGERS) and all(
+        map(has_integer_values, expression.args)
+    )
+
+
+def abridged(expressions: Sequence[sympy.Basic], printer: Any, dots: str) -> str:
+    """Return the first few of some expressions as a sympy printer writes them, with commas."""
+    shown = [printer._print(expression) for expression in expressions[:_MOST_SHOWN]]
+    if len(expressions) > _MOST_SHOWN:
+        shown.append(dots)
+    return ", ".join(shown)
 
 
 def _piece(expression: sympy.Expr) -> sympy.Expr:
@@ -214,20 +241,5 @@ def _rebuilt(node: sympy.Basic, arguments: Sequence[sympy.Basic]) -> sympy.Basic
     return node.func(*arguments)
 
 
-def _replaced(body: sympy.Expr, replacements: Mapping[Shared, sympy.Expr]) -> sympy.Expr:
-    """Return a body with its inner nodes replaced, and without simplifying it."""
-    results: dict[int, sympy.Basic] = {}
-    for node in _bottom_up([body]):
-        if isinstance(node, Shared):
-            results[id(node)] = replacements[node]
-        else:
-            results[id(node)] = _rebuilt(node, [results[id(part)] for part in _arguments(node)])
-    return results[id(body)]
-
-
-def _from_bodies(bodies: Sequence[tuple[sympy.Dummy, sympy.Expr]]) -> sympy.Expr:
-    """Return the last of some named bodies, in which the names stand for the earlier ones."""
-    nodes: dict[sympy.Basic, sympy.Expr] = {}
-    for name, body in bodies:
-        nodes[name] = Shared(body.xreplace(nodes))
-    return nodes[name]
+def _unpickled(inner: Sequence[Shared], body: sympy.Expr) -> sympy.Expr:
+    return Shared(body)
