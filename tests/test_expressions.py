@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.sparse
 import sympy
 from numpy.testing import assert_allclose
 
@@ -128,6 +129,7 @@ def test_special_values_agree_with_sympy(name):
 # NumPy's habits
 
 VECTOR, MATRIX = np.array([0.5, -2.0, 3.0]), np.array([[1.0, -2.0, 4.0], [0.5, 3.0, -1.0]])
+MODULES = {"np": np, "scipy": scipy, "MATRIX": MATRIX}
 HABITS = """
 scipy.sparse.csr_array(MATRIX) @ x; scipy.sparse.csr_matrix(MATRIX) * x
 x @ scipy.sparse.csr_array(MATRIX.T); np.linalg.norm(x); np.linalg.norm(x, 1)
@@ -154,8 +156,8 @@ def symbolic():
 
 @pytest.mark.parametrize("code", HABITS.strip().replace("\n", "; ").split("; "))
 def test_numpy_functions_agree_with_numpy(code, symbolic):
-    expected = eval(code, globals(), {"x": VECTOR, "A": MATRIX})
-    found = np.asarray(eval(code, globals(), symbolic))
+    expected = eval(code, MODULES, {"x": VECTOR, "A": MATRIX})
+    found = np.asarray(eval(code, MODULES, symbolic))
     symbols = [*symbolic["x"], *np.asarray(symbolic["A"]).flat]
     values = compile_function(list(found.flat), symbols, {})(np.append(VECTOR, MATRIX))
     assert found.shape == np.shape(expected)
@@ -178,7 +180,7 @@ def test_numpy_functions_agree_with_numpy(code, symbolic):
 )
 def test_other_habits_say_what_to_write(code, advice, symbolic):
     with pytest.raises(wd.ModelError, match=advice):
-        eval(code, globals(), symbolic)
+        eval(code, MODULES, symbolic)
 
 
 def test_assignments_change_only_their_target(symbolic):

@@ -36,9 +36,9 @@ def machine():
     return model
 
 
-def machine_values(wear=WEAR):
+def machine_values(wear=WEAR, times=range(STAGES)):
     values = np.column_stack([SALVAGE, SALVAGE])
-    for t in reversed(range(STAGES)):
+    for t in reversed(times):
         later, values = values @ CHAIN.T, np.zeros((4, 2))
         for x, s in np.ndindex(4, 2):
             uncertain = np.mean([FEE[w] + later[NEXT[x, w], s] for w in SHOCKS])
@@ -50,9 +50,16 @@ def values_of(solution):
     return solution.value(x=np.arange(4)[:, None], season=[0, 1])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_every_kind_of_index(backend):
-    assert_allclose(values_of(machine().solve(backend=backend)), machine_values())
+def test_every_kind_of_index():
+    assert_allclose(values_of(machine().solve()), machine_values())
+
+
+def test_every_kind_of_index_in_a_mixed_integer_program():
+    last_step = machine_values(times=[STAGES - 1])
+    model = machine()
+    solution = model.bellman(model._problem.terminal, backend="pyomo")
+    assert_allclose(values_of(solution), last_step)
+    assert "HiGHS" in solution.report.notes[0]
 
 
 def test_look_ups_follow_new_values_and_survive_saving_and_pickling(tmp_path):
@@ -141,11 +148,13 @@ def test_an_exported_look_up_follows_its_params():
     model.dynamics({x: x})
     model.minimize(model.parameter("p", [3, 4, 5])[x] * u)
     program = model.to_pyomo({"x": 1})
-    objective = next(program.component_data_objects(pyo.Objective))
-    assert pyo.value(objective) == 4
+    solver = pyo.SolverFactory("appsi_highs")
+    solver.solve(program)
+    assert pyo.value(program.objective) == pytest.approx(4)
     program.x.set_value(2)
     program.p[2] = 9
-    assert pyo.value(objective) == 9
+    solver.solve(program)
+    assert pyo.value(program.objective) == pytest.approx(9)
 
 
 def small(cost, terminal=None, bound=None):

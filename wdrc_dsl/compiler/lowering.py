@@ -25,6 +25,7 @@ import sympy
 
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.conditions import equality, inequality, negation
+from wdrc_dsl.compiler.exponentials import with_merged_exponential
 from wdrc_dsl.compiler.graph import Graph
 from wdrc_dsl.compiler.special import matrix_exponential, numeric_function
 from wdrc_dsl.errors import ModelError
@@ -195,7 +196,7 @@ class Lowering:
         graph = self.graph
         numerators = [graph.constant(1)]
         denominators = []
-        for factor in factors:
+        for factor in with_merged_exponential(factors):
             if factor.is_Rational and not _is_power_of_two(factor.q):
                 numerators.append(graph.constant(factor.p))
                 denominators.append(graph.constant(factor.q))

@@ -25,6 +25,8 @@ _REMEMBERED_VALUES = 4096
 _LARGEST_EXACT_ARGUMENT = 1e4
 #: This close to zero, a general formula may lose most of its digits.
 _NEAR_ZERO = 1e-8
+#: Sympy computes with this many digits, so that those of a float survive.
+_DIGITS = 40
 
 #: The functions for which sympy's own translation into SciPy has other values, or overflows.
 _TRANSLATIONS: dict[Any, Callable[..., Floats]] = {
@@ -96,9 +98,9 @@ def _sympy_value(kind: Any, *arguments: float) -> float | None:
     """Return sympy's value at a point, or None if it has no opinion or only a pole of no sign."""
     if hasattr(kind, "_imp_"):  # The user gave the function's code.
         return None
-    exact = [sympy.Integer(a) if a.is_integer() else sympy.Float(a) for a in arguments]
+    exact = [sympy.Integer(a) if a.is_integer() else sympy.Float(a, _DIGITS) for a in arguments]
     try:
-        value = kind(*exact).evalf()
+        value = kind(*exact).evalf(_DIGITS)
     except (ValueError, TypeError, ArithmeticError):
         return None
     if value.is_Number:
