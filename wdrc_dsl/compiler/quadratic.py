@@ -221,12 +221,12 @@ class Polynomials:
             raise DegreeError(expression)
         if exponent == 2 and isinstance(base, sympy.Abs):
             base = base.args[0]  # |a|**2 = a**2
-        if exponent in (0, 1, 2):
-            return self._product(expression, [base] * int(exponent))
         is_square_root = base.is_Pow and base.exp == sympy.S.Half
         # The square of a root is its argument, but only where that is not negative.
         if is_square_root and exponent % 2 == 0 and self._is_never_negative(base.base):
             return self._form(base.base ** int(exponent / 2))
+        if exponent in (0, 1, 2):
+            return self._product(expression, [base] * int(exponent))
         raise DegreeError(expression)
 
     def _is_never_negative(self, expression: sympy.Expr) -> bool:
