@@ -27,17 +27,19 @@ from wdrc_dsl.errors import SolveError
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.operators import Operators
-from wdrc_dsl.routes.grid.schemes import Iterate, PolicyIteration, largest_change, make_scheme
+from wdrc_dsl.routes.grid.schemes import Iterate, PolicyIteration, largest_change, make_scheme, spread
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 #: A residual below this share of the largest value is rounding error.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-14
 #: A sweep's searches may use up this share of the error that is allowed.
 _SEARCH_SHARE = 0.02
 #: Policy iteration on a discrete model is held to at least this tolerance.
 _DISCRETE_TOLERANCE = 1e-10
+#: Values are continued beyond a feasible set once the residual is below this share of their spread.
+_EXTENSION_SHARE = 1e-5
 #: The iteration has diverged when a value exceeds this.
 _DIVERGED = 1e80
 
@@ -71,7 +73,10 @@ def iterate(
     residuals: list[float] = []
     target = _target_residual(tol, discount, values)
     current = scheme.first_iterate(values, start, _SEARCH_SHARE * target)
+    extended = False
     for iteration in range(1, limit + 1):
+        if progress.expired:
+            limit = iteration
         effort = current.effort
         if iteration == limit and effort.rough:
             effort = Effort(0.0)  # Only a full sweep gives an error bound.
@@ -86,9 +91,15 @@ def iterate(
         infeasible_changed = (np.isinf(sweep.values) != np.isinf(current.values)).any()
         if infeasible_changed or effort.rough:
             error = math.inf
-        if error <= target:
+        if not extended and (error <= target or residual <= _EXTENSION_SHARE * spread(sweep.values)):
+            extended = True
+            if iteration < limit and operators.extend_linearly(sweep.values, Effort(_SEARCH_SHARE * target)):
+                scheme = make_scheme(operators, options)  # The fixed point has moved.
+                current = scheme.first_iterate(sweep.values, sweep, _SEARCH_SHARE * target)
+                continue
+        if error <= target or iteration == limit:
             break
-        if infeasible_changed or iteration == limit:
+        if infeasible_changed:
             # Until the set of infinite values stops growing, a policy may lead into it.
             current = Iterate(sweep.values, sweep, Effort(_SEARCH_SHARE * target))
         else:
@@ -108,10 +119,10 @@ def _has_exact_sweeps(grid: Discretisation) -> bool:
 def _target_residual(tol: float, discount: float, values: Floats) -> float:
     """Return the size of the bound's numerator at which the iteration may stop.
 
-    `tol` is absolute for values above 1, and relative below. The target is never under rounding.
+    `tol` is absolute for values that spread over more than 1, and relative to their spread below.
+    The target is never under rounding.
     """
-    size = largest(values)
-    return max((1 - discount) * tol * min(1.0, size), _ROUNDING * size)
+    return max((1 - discount) * tol * min(1.0, spread(values)), _ROUNDING * largest(values))
 
 
 def _require_bounded(values: Floats) -> None:

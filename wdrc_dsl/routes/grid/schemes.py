@@ -22,6 +22,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ _MACHINE_PRECISION = 1e-16
 _MOST_POLICY_ITERATIONS = 200
 #: The evaluation of one policy tries at most so many worst cases.
 _MOST_ADVERSARY_ITERATIONS = 50
-#: The first sweep of policy iteration is accurate to this share of the largest initial value.
+#: The first sweep of policy iteration is accurate to this share of the initial values' spread.
 _FIRST_ACCURACY = 1e-7
 #: At first, a policy iteration is expected to shrink the residual by this factor or better.
 _INITIAL_CONTRACTION = 0.1
@@ -50,6 +51,8 @@ _ROUGH_FACTOR = 3
 _EVALUATION_SHARE = 0.25
 #: A step's own searches are accurate to this share of the residual that it is meant to reach.
 _STEP_SHARE = 1e-2
+#: Values that differ by less than this share of their size count as equal.
+_EQUAL_VALUES = 1e-13
 
 
 class Iterate(NamedTuple):
@@ -74,7 +77,7 @@ class ValueIteration:
         contraction = max(self._discount, 0.1)  # The logarithm needs a positive base.
         return sum(self._mesh.shape) + math.ceil(math.log(_MACHINE_PRECISION, contraction))
 
-    def first_iterate(self, values: Floats, controls: Floats | None, accuracy: float) -> Iterate:
+    def first_iterate(self, values: Floats, controls: Start, accuracy: float) -> Iterate:
         """Return the input of the first sweep. A full sweep needs the given `accuracy`."""
         return Iterate(values, controls, Effort(accuracy))
 
@@ -116,7 +119,6 @@ class PolicyIteration(ValueIteration):
 
     def __init__(self, operators: Operators) -> None:
         super().__init__(operators)
-        self._transitions = Transitions(operators.grid)
         self._last_residual = math.inf
         self._least_residual = math.inf
         self._contraction = _INITIAL_CONTRACTION
@@ -126,6 +128,11 @@ class PolicyIteration(ValueIteration):
         self._fallback_length = 1
         self._fallback_remaining = 0
 
+    @cached_property
+    def _transitions(self) -> Transitions:
+        # The first sweep decides the points, and it comes before the first evaluation.
+        return Transitions(self._operators.grid, points=self._operators.points)
+
     @property
     def iteration_limit(self) -> int:
         limit = super().iteration_limit
@@ -133,10 +140,10 @@ class PolicyIteration(ValueIteration):
             return limit
         return min(limit, sum(self._mesh.shape) + _MOST_POLICY_ITERATIONS)
 
-    def first_iterate(self, values: Floats, controls: Floats | None, accuracy: float) -> Iterate:
+    def first_iterate(self, values: Floats, controls: Start, accuracy: float) -> Iterate:
         if self._discount == 0:  # One full sweep gives the answer.
             return super().first_iterate(values, controls, accuracy)
-        accuracy = _FIRST_ACCURACY * largest(values)
+        accuracy = _FIRST_ACCURACY * spread(values)
         if accuracy == 0:  # Nothing gives a scale yet.
             accuracy = math.inf
         return Iterate(values, controls, Effort(accuracy, rough=True, provisional=True))
@@ -173,7 +180,7 @@ class PolicyIteration(ValueIteration):
     def _expected_residual(self, values: Floats) -> float:
         """Return a guess of the next residual. Newton's method squares the relative residual."""
         least = self._least_residual
-        relative = least / max(largest(values), least)
+        relative = least / max(spread(values), least)
         return least * min(self._contraction, relative)
 
     def _evaluate_policy(
@@ -205,6 +212,13 @@ def make_scheme(operators: Operators, options: Options) -> ValueIteration:
     if options.method == "modified_policy_iteration":
         return ModifiedPolicyIteration(operators, options.sweeps)
     return ValueIteration(operators)
+
+
+def spread(values: Floats) -> float:
+    """Return the range of the finite values, or their size if they are equal up to rounding."""
+    finite, size = values[np.isfinite(values)], largest(values)
+    width = float(np.ptp(finite)) if len(finite) else 0.0
+    return width if width > _EQUAL_VALUES * size else size
 
 
 def largest_change(new: Floats, old: Floats) -> float:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import sympy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.compiler.feasibility import conjuncts
+from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Value, ValueAtStage
@@ -17,6 +20,10 @@ from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 
 #: A given solution may fall short of the mesh by this share of its width, which is rounding.
 _COVER_SLACK = 1e-9
+#: A state is feasible if its margin is at most this. Margins are about in widths of the domain.
+MARGIN_TOLERANCE = 1e-9
+#: Margins are cut off at this size on both sides of zero, since only those near zero matter.
+LARGEST_MARGIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,88 @@ class TabulatedCost(CostToGo):
 
 
 @dataclass(frozen=True, eq=False)
+class StateLimits:
+    """Constraints on the state alone at a time, as residuals without units."""
+
+    problem: Problem
+    residuals: tuple[sympy.Expr, ...]
+    time: int
+
+    def margins(self, points: Floats) -> Floats:
+        """Return the largest residual at each point, within the range of margins."""
+        if not self.residuals:
+            return np.full(len(points), -LARGEST_MARGIN)
+        lower = stage_lowering(self.problem, self.time)
+        graph = lower.graph
+        parts = [part for residual in self.residuals for part in conjuncts(graph, lower(residual))]
+        largest = Function(graph, [graph.snapped(part) for part in parts])(points).max(axis=1)
+        return np.clip(np.nan_to_num(largest, nan=np.inf), -LARGEST_MARGIN, LARGEST_MARGIN)
+
+    def hold(self, points: Floats) -> Bools:
+        """Return whether each point keeps the constraints."""
+        return self.margins(points) <= MARGIN_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedCost(TabulatedCost):
+    """A cost that is infinite outside a feasible set, and interpolates `extension` inside it.
+
+    A point is in the set if it keeps the `limits`, and the interpolated `margins` are not positive.
+    The margins are None if they would exclude nothing.
+    """
+
+    extension: Floats
+    margins: Floats | None
+    limits: StateLimits
+
+    @classmethod
+    def of(
+        cls, mesh: Mesh, extension: Floats, margins: Floats | None, limits: StateLimits
+    ) -> RestrictedCost:
+        """Return the cost, whose `costs` are infinite at the nodes outside the set."""
+        inside = limits.hold(mesh.points)
+        if margins is not None:
+            inside &= margins <= MARGIN_TOLERANCE
+        return cls(mesh, np.where(inside, extension, np.inf), extension, margins, limits)
+
+    def at(self, points: Floats) -> Floats:
+        if points is self.mesh.points:
+            return self.costs
+        inside = self.limits.hold(points) & (self.margins_at(points) <= MARGIN_TOLERANCE)
+        return np.where(inside, self.unrestricted.at(points), np.inf)
+
+    def margins_at(self, points: Floats) -> Floats:
+        """Return the interpolated margins, which leave out the limits."""
+        if self.margins is None:
+            return np.full(len(points), -LARGEST_MARGIN)
+        return replace(self.mesh, extrapolate=False).interpolate(self.margins, points)
+
+    @property
+    def unrestricted(self) -> TabulatedCost:
+        """The extension, as a cost of its own."""
+        return TabulatedCost(self.mesh, self.extension)
+
+
+@dataclass(frozen=True, eq=False)
+class GuardedCost(TabulatedCost):
+    """A cost to go for a step in which each of the `disturbances` must lead to a margin <= 0.
+
+    With `minimise`, the step's objective is the margin itself, and the costs play no part.
+    """
+
+    margins: Floats
+    disturbances: Floats
+    minimise: bool = False
+
+    @cached_property
+    def worst_margins(self) -> Floats:
+        """The largest margins over the next regimes that can occur, by the current one."""
+        table = self.margins.reshape(-1, self.mesh.regimes)
+        columns = [table[:, chances > 0].max(axis=1) for chances in self.mesh.transition]
+        return np.column_stack(columns).ravel()
+
+
+@dataclass(frozen=True, eq=False)
 class StageTable:
     """One solved stage: costs and controls at the nodes, and the cost to go that they assume."""
 
@@ -62,13 +151,23 @@ def as_cost_to_go(problem: Problem, mesh: Mesh, value: Value, time: int) -> Cost
     """Return a given value at `time` as a cost: a solution on the mesh, an expression as it is."""
     if isinstance(value, ValueAtStage):
         require_cover(problem, mesh, value.answer.box, "value")
-        return TabulatedCost(mesh, costs_at_nodes(problem, mesh, value))
+        extended = value.answer.extended_values(mesh.points, value.stage)
+        if extended is None:
+            return TabulatedCost(mesh, costs_at_nodes(problem, mesh, value))
+        margins = np.maximum(extended.margins, extended.limits)
+        no_limits = StateLimits(problem, (), time)
+        restricts = (margins > MARGIN_TOLERANCE).any()
+        costs = problem.sign * extended.values
+        return RestrictedCost.of(mesh, costs, margins if restricts else None, no_limits)
     return ExpressionCost.of_value(problem, value, time, None if mesh.extrapolate else mesh.box)
 
 
 def costs_at_nodes(problem: Problem, mesh: Mesh, value: Value) -> Floats:
     """Return a given value's costs at the nodes, also where a solution does not cover them."""
     if isinstance(value, ValueAtStage):
+        extended = value.answer.extended_values(mesh.points, value.stage)
+        if extended is not None:
+            return problem.sign * extended.values
         return problem.sign * value.answer.values(mesh.points, value.stage)
     return ExpressionCost.of_value(problem, value, 0, None).at(mesh.points)
 

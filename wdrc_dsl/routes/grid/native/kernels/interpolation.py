@@ -18,6 +18,7 @@ import math
 import numpy as np
 
 from wdrc_dsl.routes.grid.native.kernels.faults import note_fault
+from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D
 from wdrc_dsl.routes.grid.native.kernels.inputs import EVENLY_SPACED, Axes
 from wdrc_dsl.routes.grid.native.kernels.interpreter import read
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unsigned
@@ -41,7 +42,7 @@ def _position(axes: Axes, axis: int, y: float) -> float:
 
 
 @kernel
-def locate(work: Workspace, axis: int, row: int, start: int, stop: int) -> None:
+def _locate(work: Workspace, axis: int, row: int, start: int, stop: int, for_margin: bool) -> None:
     """Add one axis to each column's cell, and write a row of `Cells.fractions`."""
     axes, location = work.axes, work.tape.next_state[axis]
     origin, density, is_integer = axes.origins[axis], axes.densities[axis], axes.integer[axis]
@@ -61,15 +62,15 @@ def locate(work: Workspace, axis: int, row: int, start: int, stop: int) -> None:
         for i in range(first, last):
             out[i] = position
 
-    if is_integer | work.table.has_infinite:
-        # Rounding must not give weight to a neighbour, which may be infinite.
+    if is_integer | for_margin | work.table.has_infinite:
+        # Rounding must not give weight to a neighbour, which may be infeasible.
         between_nodes = False
         for i in range(first, last):
             nearest = np.rint(out[i])
             on_node = abs(out[i] - nearest) < _ON_NODE
             between_nodes |= not on_node
             out[i] = nearest if on_node else out[i]
-        if between_nodes and is_integer:
+        if between_nodes and is_integer and not for_margin:
             for j in range(start, stop):
                 if out[j] != np.rint(out[j]):
                     note_fault(work, NAN_STATE if math.isnan(out[j]) else FRACTIONAL_STATE, axis, j)
@@ -77,7 +78,7 @@ def locate(work: Workspace, axis: int, row: int, start: int, stop: int) -> None:
     # A position that is NaN goes to the first cell, and leaves a fraction that is NaN.
     stride, last_node = axes.strides[axis], axes.counts[axis] - 1.0
     last_cell = last_node - 1 if axes.interpolated[axis] else last_node
-    low, high = (-np.inf, np.inf) if axes.extrapolate else (0.0, last_node)
+    low, high = (-np.inf, np.inf) if axes.extrapolate and not for_margin else (0.0, last_node)
     for i in range(first, last):
         position = out[i]
         index = np.floor(min(position if position > 0 else 0.0, last_cell))
@@ -87,9 +88,27 @@ def locate(work: Workspace, axis: int, row: int, start: int, stop: int) -> None:
 
 
 @kernel
-def interpolate(work: Workspace, dimension: int, start: int, stop: int) -> None:
-    """Set `loss` to the interpolant in the located cells, which have `dimension` axes."""
-    table, corners, loss = work.table.values, work.axes.corners, work.loss
+def locate_cells(work: Workspace, start: int, stop: int, for_margin: bool) -> int:
+    """Find the cell of each column's next state. Return the number of interpolated axes.
+
+    A margin is never extrapolated. It may be asked for at controls that break the constraints, so
+    their next states are not faults.
+    """
+    cell, offset = work.cells.index, work.cells.offset
+    for i in range(unsigned(start), unsigned(stop)):
+        cell[i] = offset
+    dimension, interpolated = 0, work.axes.interpolated
+    for axis in range(len(interpolated)):
+        _locate(work, axis, dimension, start, stop, for_margin)
+        if interpolated[axis]:
+            dimension += 1
+    return dimension
+
+
+@kernel
+def interpolate(work: Workspace, table: Floats1D, dimension: int, start: int, stop: int) -> None:
+    """Set `loss` to the table's interpolant in the located cells, which have `dimension` axes."""
+    corners, loss = work.axes.corners, work.loss
     cell, fractions = work.cells.index, work.cells.fractions
     first, last = unsigned(start), unsigned(stop)
     if dimension == 0:

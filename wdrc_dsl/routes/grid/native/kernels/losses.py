@@ -12,7 +12,7 @@ import math
 
 from wdrc_dsl.routes.grid.native.kernels.faults import note_fault
 from wdrc_dsl.routes.grid.native.kernels.inputs import FINITE, INFINITE, NO_CONTROL
-from wdrc_dsl.routes.grid.native.kernels.interpolation import interpolate, locate
+from wdrc_dsl.routes.grid.native.kernels.interpolation import interpolate, locate_cells
 from wdrc_dsl.routes.grid.native.kernels.interpreter import read, run_columns
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit, unsigned
 from wdrc_dsl.routes.grid.native.kernels.workspace import (
@@ -27,16 +27,9 @@ from wdrc_dsl.routes.grid.native.kernels.workspace import (
 def compute_losses(work: Workspace, start: int, stop: int) -> float:
     """Fill `loss` on a run of columns. Return the largest if one is infinite, and else zero."""
     run_columns(work, work.tape.outcome_code, start, stop)
-    loss, cell, offset = work.loss, work.cells.index, work.cells.offset
-    first, last = unsigned(start), unsigned(stop)
-    for i in range(first, last):
-        cell[i] = offset
-    dimension, interpolated = 0, work.axes.interpolated
-    for axis in range(len(interpolated)):
-        locate(work, axis, dimension, start, stop)
-        if interpolated[axis]:
-            dimension += 1
-    interpolate(work, dimension, start, stop)
+    dimension = locate_cells(work, start, stop, False)
+    interpolate(work, work.table.values, dimension, start, stop)
+    loss, first, last = work.loss, unsigned(start), unsigned(stop)
     location, all_finite = work.tape.uncertain_cost, True
     if location >= 0:
         costs = work.rows[location]

@@ -5,6 +5,10 @@
 Q ranges over the ambiguity set, and the penalty is zero except under a Wasserstein penalty. The set
 does not depend on the control or the state. So the previous worst case is in the set too, and gives
 a lower bound on J(u) for the price of a plain expectation. Most controls need no more than that.
+
+If the table has margins, controls that can lead out of the feasible set are infeasible. The search
+for the safest controls has another objective: the larger of `certain_cost`, which is then the
+violation of the constraints, and the margin of the next state.
 """
 
 from __future__ import annotations
@@ -15,10 +19,11 @@ import numpy as np
 
 from wdrc_dsl.routes.grid.native.kernels.faults import note_fault
 from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D
-from wdrc_dsl.routes.grid.native.kernels.inputs import BALL, FINITE, INFINITE, NOMINAL, PENALTY
+from wdrc_dsl.routes.grid.native.kernels.inputs import BALL, FINITE, INFEASIBLE, INFINITE, NOMINAL, PENALTY
 from wdrc_dsl.routes.grid.native.kernels.interpreter import copy_point
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit
 from wdrc_dsl.routes.grid.native.kernels.losses import compute_losses
+from wdrc_dsl.routes.grid.native.kernels.margins import next_margin
 from wdrc_dsl.routes.grid.native.kernels.reweighting import reweight
 from wdrc_dsl.routes.grid.native.kernels.transport import transport
 from wdrc_dsl.routes.grid.native.kernels.workspace import NAN_COST, UNBOUNDED_GAIN, Workspace
@@ -95,6 +100,16 @@ def keep_if_best(work: Workspace, value: float) -> None:
 def objective(work: Workspace, cutoff: float) -> float:
     """Return the worst-case cost, or else a lower bound on it that is at least `cutoff`."""
     certain, kind = work.scalars[work.tape.certain_cost], work.ambiguity.kind
+    margins = work.table.margins
+    if len(margins.values) > 0:
+        if margins.minimise:
+            value = max(certain, next_margin(work, certain), margins.lowest)
+            keep_if_best(work, value)
+            return value
+        excess = next_margin(work, 0.0) - margins.tolerance
+        if excess > 0:
+            keep_if_best(work, INFEASIBLE * excess)
+            return INFEASIBLE * excess
     if not abs(certain) < FINITE:
         if not certain > 0:
             fault = NAN_COST if math.isnan(certain) else UNBOUNDED_GAIN

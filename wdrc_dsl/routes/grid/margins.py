@@ -1,0 +1,201 @@
+"""The feasible set on a mesh: the states from which the constraints can be kept.
+
+An infinite value cannot be interpolated, since it would spread by a cell in every sweep. So the set
+is described by a margin W, which can. With the largest residual g of the constraints, measured
+without units, and the dynamics f,
+
+    W(x) = min over u of max(g(x, u), max over w of W(f(x, u, w))),
+
+where w ranges over the disturbances that can occur. The feasible set is where W <= 0. A finite
+horizon applies this once a stage. An infinite one iterates it upwards from a negative constant. For
+a given policy there is no minimum.
+
+A cost may also be infinite where no residual says so, as log(c) is at c = 0. A node with no finite
+cost gets a margin just above zero, which excludes that node but not the cells around it.
+
+Sources: Bertsekas, "Infinite-time reachability of state-space regions by using feedback control"
+(1972), for the recursion of the sets; Mitchell, Bayen and Tomlin, "A time-dependent Hamilton-Jacobi
+formulation of reachable sets for continuous dynamic games" (2005), for sets as levels of a value.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.routes.grid.given import GivenPolicy
+from wdrc_dsl.routes.grid.mesh import Mesh
+from wdrc_dsl.routes.grid.stages import Stage
+from wdrc_dsl.routes.grid.table import LARGEST_MARGIN, MARGIN_TOLERANCE, GuardedCost
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo
+from wdrc_dsl.routes.stage.step import Effort, Start, Sweep
+
+#: The iteration has settled when no margin rises by more than this in a sweep.
+_SETTLED = 1e-6
+#: It may take so many sweeps for each node along the axes, and this many at least.
+_SWEEPS_PER_NODE, _FEWEST_SWEEPS = 4, 300
+#: It may also go on until the discount has shrunk to this, within so many sweeps.
+_NEGLIGIBLE_DISCOUNT, _MOST_DISCOUNT_SWEEPS = 1e-6, 10_000
+#: A node without a finite cost gets this margin, and its feasible neighbours at most the second.
+_JUST_OUTSIDE, _JUST_INSIDE = 10 * MARGIN_TOLERANCE, -1e-4
+
+
+class FeasibleSet(NamedTuple):
+    """The margins at the nodes, with feasible controls inside the set and NaN outside.
+
+    If the set was still shrinking when its iteration stopped, `unsettled` has the number of sweeps.
+    """
+
+    margins: Floats
+    controls: Floats
+    unsettled: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class StageAtTime:
+    """A stage at a time, before a cost to go. The controls are the best, or those of a policy."""
+
+    stage: Stage
+    time: int
+    cost_to_go: CostToGo
+    policy: GivenPolicy | None
+
+    @property
+    def next_margins(self) -> Floats | None:
+        """The margins of the next stage, if they restrict the controls."""
+        return self.cost_to_go.margins if isinstance(self.cost_to_go, GuardedCost) else None
+
+    def before(self, margins: Floats) -> StageAtTime:
+        """Return the stage before a feasible set in which all costs are zero."""
+        return replace(self, cost_to_go=self.stage.guarded(np.zeros(len(margins)), margins))
+
+    def sweep(self, points: Floats, start: Start, effort: Effort) -> Sweep:
+        """Return the worst-case costs at points. For a policy, `start` must have its controls."""
+        step = self.stage.step
+        operator = step.bellman_operator if self.policy is None else step.policy_operator
+        return operator(points, self.cost_to_go, self.time, start, effort)
+
+    def margins(self, points: Floats, start: Floats | None, rough: bool) -> tuple[Floats, Floats]:
+        """Return the margins at points and their controls. `start` has controls to try first."""
+        if self.policy is None:
+            sweep = self.stage.safest(points, self.next_margins, self.time, start, rough)
+            margins, controls = sweep.values, sweep.controls
+        else:
+            controls = self.policy.controls(points, self.time)
+            margins = self.stage.margins_of(points, controls, self.next_margins, self.time)
+        return np.minimum(margins, LARGEST_MARGIN), controls
+
+    def finite_controls(self, points: Floats, safest: Floats) -> tuple[Floats, Bools]:
+        """Return controls with a finite cost, trying the `safest` first, and where they exist."""
+        if self.policy is not None:
+            safest = self.policy.without_violations(self.stage.grid, points, safest, self.time)
+        sweep = self.sweep(points, safest, Effort(math.inf, rough=True))
+        controls, failed = sweep.controls, np.isinf(sweep.values)
+        if failed.any():
+            sweep = self.sweep(points[failed], safest[failed], Effort(math.inf))
+            controls[failed] = np.where(np.isinf(sweep.values)[:, None], np.nan, sweep.controls)
+            failed[failed] = np.isinf(sweep.values)
+        return controls, ~failed
+
+
+def one_stage(stage: StageAtTime) -> FeasibleSet:
+    """Return the feasible set of a stage, given that of the next."""
+    mesh = stage.stage.mesh
+    margins, controls = stage.margins(mesh.points, None, rough=False)
+    if stage.policy is not None:
+        margins = _policy_margins(stage, _first_margins(stage), margins)
+    margins, controls, _ = _exclude_infinite(stage, margins, controls)
+    return FeasibleSet(margins, controls)
+
+
+def for_ever(stage: StageAtTime) -> tuple[FeasibleSet, StageAtTime]:
+    """Return the feasible set of an infinite horizon, and the stage before that set."""
+    mesh, nodes = stage.stage.mesh, stage.stage.mesh.points
+    margins = _first_margins(stage)
+    stage = stage.before(margins)
+    found, controls = stage.margins(nodes, None, rough=False)
+    limit, unsettled = _sweep_limit(mesh, stage.stage.problem.discount), 0
+    for sweep in range(1, limit + 1):
+        if stage.policy is not None:
+            found = _policy_margins(stage, margins, found)
+        rise = (found - margins).max()
+        margins = np.maximum(margins, found)
+        if rise <= _SETTLED:
+            break
+        if sweep == limit:
+            unsettled = limit
+        stage = stage.before(margins)
+        found = _next_margins(stage, margins, controls)
+    changed = True
+    while changed:
+        stage = stage.before(margins)
+        margins, controls, changed = _exclude_infinite(stage, margins, controls)
+    return FeasibleSet(margins, controls, unsettled), stage
+
+
+def beside(mesh: Mesh, marked: Bools) -> Bools:
+    """Return the nodes that share a cell with a marked node."""
+    sizes = np.ones(len(mesh.shape), dtype=int)
+    sizes[: len(mesh.axes)][~mesh.integer] = 3
+    return scipy.ndimage.maximum_filter(marked.reshape(mesh.shape), sizes, mode="nearest").ravel()
+
+
+def _sweep_limit(mesh: Mesh, discount: float) -> int:
+    memory = min(math.log(_NEGLIGIBLE_DISCOUNT, discount), _MOST_DISCOUNT_SWEEPS)
+    return max(_FEWEST_SWEEPS, _SWEEPS_PER_NODE * sum(mesh.shape), math.ceil(memory))
+
+
+def _first_margins(stage: StageAtTime) -> Floats:
+    """Return margins that the true ones are not below."""
+    mesh = stage.stage.mesh
+    known = None if stage.policy is None else stage.policy.own_margins(mesh.points, stage.time)
+    return np.full(mesh.size, -LARGEST_MARGIN) if known is None else known
+
+
+def _next_margins(stage: StageAtTime, margins: Floats, controls: Floats) -> Floats:
+    """Return the margins after another sweep, and update the safest `controls` in place."""
+    nodes, found = stage.stage.mesh.points, margins.copy()
+    rows = np.flatnonzero(margins < LARGEST_MARGIN)
+    kept = stage.stage.margins_of(nodes[rows], controls[rows], margins, stage.time)
+    if stage.policy is not None:
+        found[rows] = np.minimum(kept, LARGEST_MARGIN)
+        return found
+    # Margins only rise, so controls that keep theirs are still the safest.
+    near_zero = np.abs(kept) <= _SETTLED
+    rows = rows[kept > margins[rows] + np.where(near_zero, MARGIN_TOLERANCE, _SETTLED) / 2]
+    found[rows], controls[rows] = stage.margins(nodes[rows], controls[rows], rough=True)
+    # To leave the set is final, so only a full search may decide it.
+    rows = rows[(found[rows] > MARGIN_TOLERANCE) & (margins[rows] <= MARGIN_TOLERANCE)]
+    found[rows], controls[rows] = stage.margins(nodes[rows], controls[rows], rough=False)
+    return found
+
+
+def _policy_margins(stage: StageAtTime, old: Floats, found: Floats) -> Floats:
+    """Return a policy's margins, without the zeros of controls that ride a constraint on purpose.
+
+    Such a zero does not mean that the node is at the edge of the set, and interpolation would
+    spread it. An optimal policy rides constraints wherever that pays, so its own margins are kept.
+    """
+    assert stage.policy is not None
+    if not stage.policy.is_solution:
+        return np.where(np.abs(found) <= MARGIN_TOLERANCE, old, found)
+    lost = (found > MARGIN_TOLERANCE) & (old <= MARGIN_TOLERANCE)
+    return np.where(lost, found, old)
+
+
+def _exclude_infinite(
+    stage: StageAtTime, margins: Floats, safest: Floats
+) -> tuple[Floats, Floats, bool]:
+    """Exclude the nodes without a finite cost. Return margins, controls, and whether any were."""
+    mesh, inside = stage.stage.mesh, margins <= MARGIN_TOLERANCE
+    controls = np.full_like(safest, np.nan)
+    lost = np.zeros(mesh.size, dtype=bool)
+    controls[inside], finite = stage.finite_controls(mesh.points[inside], safest[inside])
+    lost[inside] = ~finite
+    margins = np.where(inside & beside(mesh, lost), np.minimum(margins, _JUST_INSIDE), margins)
+    return np.where(lost, _JUST_OUTSIDE, margins), controls, bool(lost.any())

@@ -1,0 +1,230 @@
+"""The Bellman step of a stage under state constraints, and the search for its safest controls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from wdrc_dsl.arrays import Floats, product
+from wdrc_dsl.compiler.functions import stage_function
+from wdrc_dsl.errors import SolveError
+from wdrc_dsl.language.noise import Noise
+from wdrc_dsl.language.problem import Constraint, Problem, Variable
+from wdrc_dsl.routes.grid.backends import make_step
+from wdrc_dsl.routes.grid.conditions import Scales
+from wdrc_dsl.routes.grid.constraints import StateConstraints, on_support, unit_free
+from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.table import (
+    LARGEST_MARGIN,
+    MARGIN_TOLERANCE,
+    GuardedCost,
+    RestrictedCost,
+)
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Sweep
+
+#: The safest controls are found to this margin, which is well within `MARGIN_TOLERANCE`.
+_MARGIN_ACCURACY = MARGIN_TOLERANCE / 10
+#: The search for them may break a constraint by up to this share of its scale.
+_RELAXATION = 1.0
+#: The support is covered by about so many disturbances at most, or else by its corners.
+_MOST_DISTURBANCES = 256
+#: There are at most so many values of each continuous disturbance.
+_MOST_VALUES = 65
+#: The reach of a disturbance is measured at about so many nodes.
+_PROBED_NODES = 64
+
+
+class Stage:
+    """A stage whose constraints `StateConstraints` has restated as those of `problem`."""
+
+    def __init__(self, grid: Discretisation, problem: Problem, neighbours: bool) -> None:
+        self.mesh, self.problem, self._neighbours = grid.mesh, problem, neighbours
+        self.grid = grid if problem is grid.problem else replace(grid, problem=problem)
+        self.step = make_step(self.grid, neighbours)
+
+    def guarded(self, costs: Floats, margins: Floats) -> GuardedCost:
+        """Return costs that only next states within the margins' feasible set may reach."""
+        if self.grid.backend != "native":
+            raise SolveError(
+                "the Pyomo back end cannot keep the state in a feasible set. Use backend='native'."
+            )
+        return GuardedCost(self.mesh, costs, margins, self._disturbances)
+
+    def safest(
+        self, points: Floats, margins: Floats | None, time: int, start: Floats | None, rough: bool
+    ) -> Sweep:
+        """Return the least margin at each point, and its controls. They may break constraints."""
+        effort = Effort(_MARGIN_ACCURACY, rough)
+        return self._relaxed.bellman_operator(points, self._to_minimise(margins), time, start, effort)
+
+    def safest_feasible(self, points: Floats, margins: Floats, time: int) -> Floats:
+        """Return the controls that keep the constraints with the least next margin, or NaN."""
+        cost, effort = self._to_minimise(margins), Effort(_MARGIN_ACCURACY)
+        return self._firm.bellman_operator(points, cost, time, None, effort).controls
+
+    def margins_of(
+        self, points: Floats, controls: Floats, margins: Floats | None, time: int
+    ) -> Floats:
+        """Return the margin that the given controls leave at each point."""
+        cost, effort = self._to_minimise(margins), Effort(_MARGIN_ACCURACY)
+        return self._relaxed.policy_operator(points, cost, time, controls, effort).values
+
+    def _to_minimise(self, margins: Floats | None) -> GuardedCost:
+        if margins is None:
+            margins = np.full(self.mesh.size, -LARGEST_MARGIN)
+        return GuardedCost(self.mesh, margins, margins, self._disturbances, minimise=True)
+
+    @cached_property
+    def _firm(self) -> BellmanStep:
+        return self._margin_step(replace(self.problem, stage_term=sympy.Float(-LARGEST_MARGIN)))
+
+    @cached_property
+    def _relaxed(self) -> BellmanStep:
+        """The step whose cost is the largest residual of the constraints that depend on states."""
+        problem = self.problem
+        controls, freed_bounds = _free_solved_controls(problem)
+        bounds_vary = any(end.has(*problem.x) for pair in problem.bounds for end in pair)
+        soft, hard = freed_bounds, []
+        for constraint in problem.constraints:
+            varies = bounds_vary or freed_bounds or constraint.residual.has(*problem.x)
+            if varies and not constraint.equality:
+                soft = [*soft, *on_support(self.grid, constraint)]
+            else:
+                hard.append(constraint)
+        residuals = unit_free(soft, Scales(problem, self.mesh.box, problem.distinct_times))
+        # Open controls get their ranges from the constraints, so these cannot be dropped.
+        hard += [Constraint(r - _RELAXATION, False, False, r) for r in residuals]
+        violation = sympy.Max(-LARGEST_MARGIN, *residuals, evaluate=False)
+        relaxed = replace(problem, controls=controls, stage_term=violation, constraints=tuple(hard))
+        return self._margin_step(relaxed)
+
+    def _margin_step(self, problem: Problem) -> BellmanStep:
+        """Return a native step without an adversary, since the margins list the disturbances."""
+        sample = problem.noise.samples[:1]
+        plain = replace(problem, sign=1, ambiguity=None, noise=Noise(sample, sample, np.ones(1)))
+        step = make_step(replace(self.grid, problem=plain, backend="native"), self._neighbours)
+        step.tick = lambda share: self.step.tick(share)
+        return step
+
+    @cached_property
+    def _disturbances(self) -> Floats:
+        """The disturbances for which the next state must be feasible, as rows.
+
+        They cover the support or the samples, with next states about a cell apart.
+        """
+        problem = self.problem
+        samples = problem.noise.samples
+        used = [j for j, w in enumerate(problem.w) if any(f.has(w) for f in problem.dynamics)]
+        if not used:
+            return samples[:1].copy()
+        if problem.noise.transports:
+            rows = product([self._cover(column, len(used)) for column in used])
+        else:
+            rows = np.unique(samples[:, used], axis=0)
+            if len(used) == 1 and len(rows) > _MOST_VALUES and not self.mesh.integer.any():
+                targets = np.linspace(rows[0, 0], rows[-1, 0], _MOST_VALUES)
+                rows = rows[np.unique(np.searchsorted(rows[:, 0], targets))]
+        disturbances = np.tile(samples[0], (len(rows), 1))
+        disturbances[:, used] = rows
+        return disturbances
+
+    def _cover(self, column: int, dimension: int) -> Floats:
+        """Return values of one disturbance from end to end of its support."""
+        low, high = self.grid.program.candidates.support[:, column]
+        most = max(2, min(_MOST_VALUES, int(_MOST_DISTURBANCES ** (1 / dimension))))
+        if self.problem.w[column].is_integer:
+            if (high - low + 1) ** dimension <= _MOST_DISTURBANCES**2:
+                return np.arange(low, high + 1)
+            return np.unique(np.rint(np.linspace(low, high, most)))
+        return np.linspace(low, high, min(most, self._values_needed(column, low, high)))
+
+    def _values_needed(self, column: int, low: float, high: float) -> int:
+        """Return how many values of a disturbance leave no cell between their next states."""
+        problem, mesh = self.problem, self.mesh
+        if problem.varies_in_time:
+            return _MOST_VALUES
+        points, controls = Scales(problem, mesh.box, [0]).scatter(0)
+        disturbances = np.tile(problem.noise.samples[0], (_MOST_VALUES, 1, 1, 1))
+        disturbances[:, 0, 0, column] = np.linspace(low, high, _MOST_VALUES)
+        dynamics = stage_function(problem, problem.dynamics)
+        states = dynamics(points[:_PROBED_NODES], controls, disturbances)
+        cells = [np.diff(nodes).min() if len(nodes) > 1 else 1.0 for nodes in mesh.axes]
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(states, axis=0) / cells
+            bends = np.abs(np.diff(steps, axis=0)).max()
+        open_controls = any(end.is_infinite for pair in problem.bounds for end in pair)
+        scales_with_controls = any(
+            term.has(problem.w[column]) and term.has(*problem.u)
+            for rule in problem.dynamics
+            for term in sympy.Add.make_args(rule)
+        )
+        if not bends < MARGIN_TOLERANCE or (open_controls and scales_with_controls):
+            return _MOST_VALUES  # The worst value may lie anywhere inside the support.
+        return 2 + int(np.abs(steps).sum(axis=0).max())
+
+
+class Stages:
+    """Finds the `Stage` that comes before a cost to go. Most stages of a problem share one."""
+
+    def __init__(self, grid: Discretisation, neighbours: bool) -> None:
+        self.grid, self.constraints, self._neighbours = grid, StateConstraints(grid), neighbours
+        self.tick: Callable[[float], None] = lambda share: None
+        self._before_tables: dict[bool, Stage] = {}
+        self._before_expressions: dict[CostToGo, tuple[Stage, CostToGo]] = {}
+        self._by_problem: dict[Problem, Stage] = {}
+
+    @property
+    def used(self) -> list[Stage]:
+        """The stages so far."""
+        return list(self._by_problem.values())
+
+    def before(self, cost_to_go: CostToGo, time: int) -> tuple[Stage, CostToGo]:
+        """Return the stage at a time, and the cost to go in the form that its step takes."""
+        if isinstance(cost_to_go, ExpressionCost):
+            if cost_to_go not in self._before_expressions:
+                problem, finite = self.constraints.before_expression(cost_to_go)
+                self._before_expressions[cost_to_go] = self._stage(problem), finite
+            return self._before_expressions[cost_to_go]
+        is_last = time + 1 == self.grid.problem.horizon
+        if is_last not in self._before_tables:
+            self._before_tables[is_last] = self._stage(self.constraints.before_table(is_last))
+        stage = self._before_tables[is_last]
+        if not isinstance(cost_to_go, RestrictedCost):
+            return stage, cost_to_go
+        if cost_to_go.margins is None or stage.problem.discount == 0:
+            return stage, cost_to_go.unrestricted
+        return stage, stage.guarded(cost_to_go.extension, cost_to_go.margins)
+
+    def _stage(self, problem: Problem) -> Stage:
+        if problem not in self._by_problem:
+            self._by_problem[problem] = stage = Stage(self.grid, problem, self._neighbours)
+            stage.step.tick = lambda share: self.tick(share)
+        return self._by_problem[problem]
+
+
+def _free_solved_controls(problem: Problem) -> tuple[tuple[Variable, ...], list[Constraint]]:
+    """Return the controls without the bounds of those that equalities fix, and those bounds.
+
+    An equality has no margin of its own. How near it is to failing shows in these bounds.
+    """
+    solved = set()
+    for constraint in problem.constraints:
+        used = [u for u in problem.u if not u.is_integer and constraint.residual.has(u)]
+        if constraint.equality and used and constraint.residual.has(*problem.x):
+            solved.add(used[-1])
+    controls, bounds = [], []
+    for control in problem.controls:
+        lower, upper = list(control.lower), list(control.upper)
+        for entry, symbol in enumerate(control.symbols):
+            if symbol in solved:
+                residuals = lower[entry] - symbol, symbol - upper[entry]
+                finite = [r for r in residuals if not r.has(sympy.oo, -sympy.oo)]
+                bounds += [Constraint(r, False, False, r) for r in finite]
+                lower[entry], upper[entry] = -sympy.oo, sympy.oo
+        controls.append(replace(control, lower=tuple(lower), upper=tuple(upper)))
+    return tuple(controls), bounds
