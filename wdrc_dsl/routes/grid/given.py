@@ -19,6 +19,7 @@ from wdrc_dsl.language.problem import Constraint, Problem, describe, integer_mas
 from wdrc_dsl.routes.answer import Policy, Strategy
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StateLimits, require_cover
+from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 
 #: A control counts as feasible if it is this share of its spread over the nodes from being so.
 _SPREAD_SLACK = 1e-7
@@ -72,15 +73,15 @@ class GivenPolicy:
         broken = breaks(grid, grid.problem, points, controls, self._spread(time), time)
         return np.where(broken[:, None], np.nan, controls)
 
-    def controls_for_use(self, points: Floats, finite: Bools, time: int) -> Floats:
-        """Return the controls. Where the value is `finite`, they must keep the constraints."""
+    def controls_for_use(self, points: Floats, cost: CostToGo, time: int) -> Floats:
+        """Return the controls. Where the cost is finite, they must keep the constraints."""
         problem = self._grid.problem
         controls = self._policy.controls(points, time)
         certain = [c for c in problem.constraints if not c.robust and c.residual.has(*problem.u)]
         wrong = self._breaks([], points, controls, time)
         wrong &= replace(self._limits, time=time).hold(points)
         if certain:
-            wrong |= finite & self._breaks(certain, points, controls, time)
+            wrong |= np.isfinite(cost.at(points)) & self._breaks(certain, points, controls, time)
         self._refuse(wrong, points, controls, time)
         return controls
 

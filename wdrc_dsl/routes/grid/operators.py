@@ -86,7 +86,8 @@ class Operators:
         mesh, limits = self.grid.mesh, self.stages.constraints.limits(time)
         cost, controls = TabulatedCost(mesh, sweep.values), sweep.controls
         restated = any(stage.problem is not self._problem for stage in self.stages.used)
-        if self._feasible is not None or restated or isinstance(cost_to_go, RestrictedCost):
+        restricted = self._feasible is not None or isinstance(cost_to_go, RestrictedCost)
+        if restricted or restated or limits.residuals:
             node_margins = None if self._feasible is None else self._feasible.margins
             cost = RestrictedCost.of(mesh, sweep.values, node_margins, limits)
             controls = np.where(np.isinf(cost.costs)[:, None], np.nan, controls)
