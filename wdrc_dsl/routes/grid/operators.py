@@ -103,6 +103,12 @@ class Operators:
             local=any(part.local for part in found),
         )
 
+    def approximations(self) -> list[str]:
+        """Return what the report must say of the stages' discretisation."""
+        programs = [self.grid.program, *(stage.grid.program for stage in self.stages.used)]
+        notes = (note for program in dict.fromkeys(programs) for note in program.approximations())
+        return list(dict.fromkeys(notes))
+
     def warnings(self) -> list[str]:
         """Return what the user must know of how the feasible set was found."""
         if self._feasible is None or not self._feasible.unsettled:
