@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from wdrc_dsl.arrays import Floats, product
+from wdrc_dsl.arrays import Bools, Floats, product
 from wdrc_dsl.display.axes import (
     Panels,
     label_panel,
@@ -29,6 +31,10 @@ VALUE: Quantity = None
 
 _MOST_STATES_IN_TITLE = 3
 _MOST_MARKERS = 100  # on a curve over a discrete state
+#: The feasible set is drawn from this many values of each continuous state, and the nodes.
+_FINE_VALUES = 400
+_SHADE = 0.35  # the opacity of a feasible set
+_BAR_WIDTH = 14  # in points, of a feasible interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,23 @@ class _Slice:
     regimes: list[int]  # the Markov states that get a curve for each of their values
     fixed: list[int]
     points: Floats  # the free columns vary fastest
+
+    def refined(self) -> _Slice:
+        """Return the slice with many more values of the continuous states along its axes."""
+        nodes = list(self.nodes)
+        for column in self.free:
+            if not self.is_discrete(column):
+                fine = np.linspace(nodes[column][0], nodes[column][-1], _FINE_VALUES)
+                nodes[column] = np.union1d(fine, nodes[column])
+        varying = self.regimes + self.free
+        combinations = product([nodes[column] for column in varying])
+        points = np.tile(self.points[0], (len(combinations), 1))
+        points[:, varying] = combinations
+        return replace(self, nodes=nodes, points=points)
+
+    def is_discrete(self, column: int) -> bool:
+        """Return whether a column is an integer or a Markov state."""
+        return column >= len(self.problem.x) or bool(self.problem.x[column].is_integer)
 
     def where(self, row: int, columns: list[int]) -> str:
         """Return some columns of one point as text."""
@@ -72,7 +95,80 @@ def plot_surfaces(
     for quantity, panel in zip(quantities, panels, strict=True):
         finite = np.where(np.isfinite(heights[quantity]), heights[quantity], np.nan)
         draw(panel, view, quantity, finite, label)
+    if len(view.free) == 2 and np.isinf(answer.values(view.points, stage)).any():
+        fine = view.refined()
+        inside = np.isfinite(answer.values(fine.points, stage))
+        for panel in panels:
+            _draw_boundary(panel, fine, inside)
     return one_or_array(panels)
+
+
+def plot_feasible(
+    answer: Answer, stage: int, held: Mapping[int, float], ax: Any, label: str | None
+) -> Panels:
+    """Draw the states whose value is finite, with the columns in `held` fixed at their values."""
+    view = _choose_slice(answer, held).refined()
+    inside = np.isfinite(answer.values(view.points, stage))
+    (panel,) = make_panels(1, ax)
+    if len(view.free) == 2:
+        _draw_region(panel, view, inside, label)
+    else:
+        _draw_intervals(panel, view, inside, label)
+    return panel
+
+
+def _draw_region(panel: Axes, view: _Slice, inside: Bools, label: str | None) -> None:
+    """Shade the feasible set of two states. Sets that share a panel get their own colours."""
+    across, up = view.free
+    table = inside.reshape(len(view.nodes[across]), len(view.nodes[up])).T
+    colour = f"C{len(panel.patches)}"
+    panel.pcolormesh(
+        view.nodes[across],
+        view.nodes[up],
+        np.where(table, 1.0, np.nan),
+        shading="nearest",
+        cmap=ListedColormap([colour]),
+        alpha=_SHADE,
+        rasterized=True,
+    )
+    _draw_boundary(panel, view, inside)
+    # A mesh has no entry in a legend, so a rectangle without a size stands in for it.
+    corner = view.nodes[across][0], view.nodes[up][0]
+    caption = plain_label(label or "feasible")
+    panel.add_patch(Rectangle(corner, 0, 0, facecolor=colour, alpha=_SHADE, label=caption))
+    symbols = view.problem.coordinates
+    label_panel(panel, symbols[across], symbols[up], view.title)
+
+
+def _draw_boundary(panel: Axes, view: _Slice, inside: Bools) -> None:
+    """Draw the boundary of the feasible set of two states, if both are continuous."""
+    across, up = view.free
+    table = inside.reshape(len(view.nodes[across]), len(view.nodes[up])).T
+    discrete = view.is_discrete(across) or view.is_discrete(up)
+    if inside.any() and not inside.all() and not discrete:
+        panel.contour(
+            view.nodes[across], view.nodes[up], table * 1.0, [0.5], colors="black", linewidths=1
+        )
+
+
+def _draw_intervals(panel: Axes, view: _Slice, inside: Bools, label: str | None) -> None:
+    """Draw the feasible values of one state as a bar, with a row for each regime."""
+    (across,) = view.free
+    nodes = view.nodes[across]
+    names = [text.get_text() for text in panel.get_yticklabels()] if panel.lines else []
+    for start in range(0, len(inside), len(nodes)):
+        row = np.full(len(nodes), float(len(names)))
+        panel.plot(nodes[[0, -1]], row[[0, -1]], ":", color="grey")
+        row[~inside[start : start + len(nodes)]] = np.nan
+        if view.is_discrete(across):
+            panel.plot(nodes, row, "o")
+        else:
+            panel.plot(nodes, row, linewidth=_BAR_WIDTH, solid_capstyle="butt")
+        regime = view.where(start, view.regimes) if view.regimes else ""
+        names.append(plain_label(_join(label, regime)))
+    panel.set_yticks(range(len(names)), names)
+    panel.set_ylim(-0.5, len(names) - 0.5)
+    label_panel(panel, view.problem.coordinates[across], "feasible", view.title)
 
 
 def _choose_slice(answer: Answer, held: Mapping[int, float]) -> _Slice:
@@ -132,8 +228,7 @@ def _draw_curves(
     problem = view.problem
     (across,) = view.free
     nodes, symbol = view.nodes[across], problem.coordinates[across]
-    discrete = symbol.is_integer or across >= len(problem.x)
-    marker = "." if discrete and len(nodes) <= _MOST_MARKERS else ""
+    marker = "." if view.is_discrete(across) and len(nodes) <= _MOST_MARKERS else ""
     for start in range(0, len(heights), len(nodes)):
         regime = view.where(start, view.regimes) if view.regimes else ""
         caption = plain_label(_join(label, regime))

@@ -20,13 +20,11 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, Ints
+from wdrc_dsl.routes.grid.boundary import last_feasible_shares
 from wdrc_dsl.routes.grid.margins import FeasibleSet, StageAtTime, beside
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE
 from wdrc_dsl.routes.stage.step import Effort
-
-#: The segment from a feasible node to an infeasible one is halved so many times.
-_BISECTIONS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +47,15 @@ def find_sites(stage: StageAtTime, feasible: FeasibleSet) -> Sites:
     nearest = _nearest_inside(mesh, inside)
     points, controls = mesh.points[nearest], feasible.controls[nearest]
     rim = np.flatnonzero(beside(mesh, inside) & ~inside)
-    beyond = mesh.points[rim]
-    for _ in range(_BISECTIONS):
-        middle = (points[rim] + beyond) / 2
-        found, finite = _feasible_controls(stage, middle, controls[rim])
-        points[rim[finite]], controls[rim[finite]] = middle[finite], found[finite]
-        beyond[~finite] = middle[~finite]
+    inner, outer, start = points[rim], mesh.points[rim], controls[rim]
+
+    def is_feasible(trials: Floats) -> Bools:
+        found, finite = _feasible_controls(stage, trials, start)
+        points[rim[finite]], controls[rim[finite]] = trials[finite], found[finite]
+        return finite
+
+    # Each feasible trial is further out than the one before, so the last of them is kept.
+    last_feasible_shares(inner, outer, is_feasible)
     return Sites(points, controls, rim)
 
 

@@ -28,6 +28,7 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.routes.grid.boundary import tightened
 from wdrc_dsl.routes.grid.given import GivenPolicy
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.stages import Stage
@@ -41,6 +42,8 @@ _SETTLED = 1e-6
 _SWEEPS_PER_NODE, _FEWEST_SWEEPS = 4, 300
 #: It may also go on until the discount has shrunk to this, within so many sweeps.
 _NEGLIGIBLE_DISCOUNT, _MOST_DISCOUNT_SWEEPS = 1e-6, 10_000
+#: The boundary is then corrected at most so many times.
+_CORRECTIONS = 8
 #: A node without a finite cost gets this margin, and its feasible neighbours at most the second.
 _JUST_OUTSIDE, _JUST_INSIDE = 10 * MARGIN_TOLERANCE, -1e-4
 
@@ -90,6 +93,11 @@ class StageAtTime:
             margins = self.stage.margins_of(points, controls, self.next_margins, self.time)
         return np.minimum(margins, LARGEST_MARGIN), controls
 
+    def has_margin(self, points: Floats) -> Bools:
+        """Return whether the margin at each point is that of a feasible state."""
+        margins, _ = self.margins(points, None, rough=False)
+        return margins <= MARGIN_TOLERANCE
+
     def finite_controls(self, points: Floats, safest: Floats) -> tuple[Floats, Bools]:
         """Return controls with a finite cost, trying the `safest` first, and where they exist."""
         if self.policy is not None:
@@ -109,6 +117,7 @@ def one_stage(stage: StageAtTime) -> FeasibleSet:
     margins, controls = stage.margins(mesh.points, None, rough=False)
     if stage.policy is not None:
         margins = _policy_margins(stage, _first_margins(stage), margins)
+    margins = tightened(mesh, margins, stage.has_margin)
     margins, controls, _ = _exclude_infinite(stage, margins, controls)
     return FeasibleSet(margins, controls)
 
@@ -131,6 +140,10 @@ def for_ever(stage: StageAtTime) -> tuple[FeasibleSet, StageAtTime]:
             unsettled = limit
         stage = stage.before(margins)
         found = _next_margins(stage, margins, controls)
+    for _ in range(_CORRECTIONS):
+        previous, margins = margins, tightened(mesh, margins, stage.before(margins).has_margin)
+        if np.array_equal(margins, previous):
+            break
     changed = True
     while changed:
         stage = stage.before(margins)

@@ -1,0 +1,70 @@
+"""Correct the place at which the boundary of a feasible set crosses the edges of the mesh.
+
+Between a feasible node i and an infeasible neighbour o, the interpolated margin is zero at the share
+
+    s = W(i) / (W(i) - W(o))
+
+of the way. That is accurate where W is smooth. But W jumps at the boundary if the dynamics are
+unstable there, and the crossing may then have no feasible control. Bisection finds a share that has
+one, and W(o) is raised to match. The set only ever shrinks by this.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from wdrc_dsl.arrays import Bools, Floats, Ints
+from wdrc_dsl.routes.grid.mesh import Mesh
+from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE
+
+#: A segment is halved so many times in search of its last feasible point.
+_BISECTIONS = 5
+#: No crossing is moved closer to its feasible node than this share of the edge.
+_SMALLEST_SHARE = 1e-3
+
+
+def last_feasible_shares(
+    inner: Floats, outer: Floats, is_feasible: Callable[[Floats], Bools]
+) -> Floats:
+    """Return how far along each segment, from its feasible `inner` end, points stay feasible."""
+    shares = np.zeros(len(inner))
+    for halvings in range(1, _BISECTIONS + 1):
+        trial = shares + 0.5**halvings
+        shares = np.where(is_feasible(along(inner, outer, trial)), trial, shares)
+    return shares
+
+
+def along(inner: Floats, outer: Floats, shares: Floats) -> Floats:
+    """Return the points at shares of the way from `inner` to `outer`."""
+    return inner + shares[:, None] * (outer - inner)
+
+
+def tightened(mesh: Mesh, margins: Floats, is_feasible: Callable[[Floats], Bools]) -> Floats:
+    """Return the margins, raised outside the set where a crossing is not feasible."""
+    inner, outer = _crossed_edges(mesh, margins)
+    shares = margins[inner] / (margins[inner] - margins[outer])
+    crossings = along(mesh.points[inner], mesh.points[outer], shares)
+    wrong = ~is_feasible(crossings)
+    if not wrong.any():
+        return margins
+    inner, outer = inner[wrong], outer[wrong]
+    kept = last_feasible_shares(mesh.points[inner], crossings[wrong], is_feasible)
+    shares = np.maximum(shares[wrong] * np.maximum(kept, 0.5**_BISECTIONS), _SMALLEST_SHARE)
+    raised = margins.copy()
+    np.maximum.at(raised, outer, -margins[inner] * (1 - shares) / shares)
+    return raised
+
+
+def _crossed_edges(mesh: Mesh, margins: Floats) -> tuple[Ints, Ints]:
+    """Return the two nodes of each edge on which the margin goes from negative to positive."""
+    nodes = np.arange(mesh.size).reshape(mesh.shape)
+    firsts, seconds = [], []
+    for axis in np.flatnonzero(~mesh.integer):
+        lower, upper = np.delete(nodes, -1, axis).ravel(), np.delete(nodes, 0, axis).ravel()
+        firsts += [lower, upper]
+        seconds += [upper, lower]
+    inner, outer = np.concatenate(firsts), np.concatenate(seconds)
+    crossed = (margins[inner] < -MARGIN_TOLERANCE) & (margins[outer] > MARGIN_TOLERANCE)
+    return inner[crossed], outer[crossed]
