@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, Ints
 from wdrc_dsl.routes.grid.mesh import Mesh
@@ -23,6 +24,20 @@ from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE
 _BISECTIONS = 5
 #: No crossing is moved closer to its feasible node than this share of the edge.
 _SMALLEST_SHARE = 1e-3
+
+
+def beside(mesh: Mesh, marked: Bools) -> Bools:
+    """Return the nodes that share a cell with a marked node."""
+    sizes = np.ones(len(mesh.shape), dtype=int)
+    sizes[: len(mesh.axes)][~mesh.integer] = 3
+    return scipy.ndimage.maximum_filter(marked.reshape(mesh.shape), sizes, mode="nearest").ravel()
+
+
+def mesh_steps(mesh: Mesh) -> Floats:
+    """Return the length of a step along each axis: 1, or very long between discrete states."""
+    steps = np.full(len(mesh.shape), float(sum(mesh.shape)))
+    steps[: len(mesh.axes)][~mesh.integer] = 1.0
+    return steps
 
 
 def last_feasible_shares(

@@ -20,8 +20,8 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, Ints
-from wdrc_dsl.routes.grid.boundary import last_feasible_shares
-from wdrc_dsl.routes.grid.margins import FeasibleSet, StageAtTime, beside
+from wdrc_dsl.routes.grid.boundary import beside, last_feasible_shares, mesh_steps
+from wdrc_dsl.routes.grid.margins import FeasibleSet, StageAtTime
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE
 from wdrc_dsl.routes.stage.step import Effort
@@ -86,9 +86,7 @@ def _feasible_controls(stage: StageAtTime, points: Floats, start: Floats) -> tup
 
 def _nearest_inside(mesh: Mesh, inside: Bools) -> Ints:
     """Return each node's nearest feasible node: one with its discrete states, if there is any."""
-    steps = np.full(len(mesh.shape), float(sum(mesh.shape)))
-    steps[: len(mesh.axes)][~mesh.integer] = 1.0
     indices = scipy.ndimage.distance_transform_edt(
-        ~inside.reshape(mesh.shape), steps, return_distances=False, return_indices=True
+        ~inside.reshape(mesh.shape), mesh_steps(mesh), return_distances=False, return_indices=True
     )
     return np.asarray(np.ravel_multi_index(tuple(indices), mesh.shape)).ravel()

@@ -55,7 +55,7 @@ class GivenPolicy:
         if points is self._grid.mesh.points:
             controls = self._node_controls(time).copy()
         else:
-            controls = self._policy.controls(points, time).copy()
+            controls = self._extended_controls(points, time).copy()
         problem = self._grid.problem
         stateless = [
             c for c in problem.constraints if not (c.robust or c.residual.has(*problem.coordinates))
@@ -85,9 +85,14 @@ class GivenPolicy:
         self._refuse(wrong, points, controls, time)
         return controls
 
+    def _extended_controls(self, points: Floats, time: int) -> Floats:
+        if isinstance(self._policy, Strategy):
+            return self._policy.extended_controls(points, time)
+        return self._policy.controls(points, time)
+
     def _node_controls(self, time: int) -> Floats:
         if time not in self._at_nodes:
-            self._at_nodes = {time: self._policy.controls(self._grid.mesh.points, time)}
+            self._at_nodes = {time: self._extended_controls(self._grid.mesh.points, time)}
         return self._at_nodes[time]
 
     def _spread(self, time: int) -> Floats:

@@ -28,11 +28,11 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats
-from wdrc_dsl.routes.grid.boundary import tightened
+from wdrc_dsl.routes.grid.boundary import beside, mesh_steps, tightened
 from wdrc_dsl.routes.grid.given import GivenPolicy
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.stages import Stage
-from wdrc_dsl.routes.grid.table import LARGEST_MARGIN, MARGIN_TOLERANCE, GuardedCost
+from wdrc_dsl.routes.grid.table import LARGEST_MARGIN, MARGIN_TOLERANCE, STEP_TOLERANCE, GuardedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.step import Effort, Start, Sweep
 
@@ -42,10 +42,14 @@ _SETTLED = 1e-6
 _SWEEPS_PER_NODE, _FEWEST_SWEEPS = 4, 300
 #: It may also go on until the discount has shrunk to this, within so many sweeps.
 _NEGLIGIBLE_DISCOUNT, _MOST_DISCOUNT_SWEEPS = 1e-6, 10_000
+#: The set is still shrinking if a node would leave it in so many times as many sweeps again.
+_FORECAST = 10
 #: The boundary is then corrected at most so many times.
 _CORRECTIONS = 8
 #: A node without a finite cost gets this margin, and its feasible neighbours at most the second.
 _JUST_OUTSIDE, _JUST_INSIDE = 10 * MARGIN_TOLERANCE, -1e-4
+#: A node with this margin is feasible, but no step may aim for it.
+_BARELY_FEASIBLE = 2 * STEP_TOLERANCE
 
 
 class FeasibleSet(NamedTuple):
@@ -124,38 +128,52 @@ def one_stage(stage: StageAtTime) -> FeasibleSet:
 
 def for_ever(stage: StageAtTime) -> tuple[FeasibleSet, StageAtTime]:
     """Return the feasible set of an infinite horizon, and the stage before that set."""
-    mesh, nodes = stage.stage.mesh, stage.stage.mesh.points
-    margins = _first_margins(stage)
-    stage = stage.before(margins)
-    found, controls = stage.margins(nodes, None, rough=False)
-    limit, unsettled = _sweep_limit(mesh, stage.stage.problem.discount), 0
-    for sweep in range(1, limit + 1):
-        if stage.policy is not None:
-            found = _policy_margins(stage, margins, found)
-        rise = (found - margins).max()
-        margins = np.maximum(margins, found)
-        if rise <= _SETTLED:
-            break
-        if sweep == limit:
-            unsettled = limit
-        stage = stage.before(margins)
-        found = _next_margins(stage, margins, controls)
+    mesh = stage.stage.mesh
+    feasible = _iterate(stage, _first_margins(stage))
+    *_, singular = _exclude_infinite(stage.before(feasible.margins), feasible.margins, feasible.controls)
+    if singular.any():
+        # States that drift into such nodes are found by giving these a margin with a slope.
+        sloped = _iterate(stage, np.maximum(feasible.margins, _distance_margins(mesh, singular)))
+        if ((sloped.margins > MARGIN_TOLERANCE) & (feasible.margins <= MARGIN_TOLERANCE)).any():
+            feasible = sloped
+    margins, controls, unsettled = feasible
     for _ in range(_CORRECTIONS):
         previous, margins = margins, tightened(mesh, margins, stage.before(margins).has_margin)
         if np.array_equal(margins, previous):
             break
-    changed = True
-    while changed:
+    while True:
         stage = stage.before(margins)
-        margins, controls, changed = _exclude_infinite(stage, margins, controls)
-    return FeasibleSet(margins, controls, unsettled), stage
+        margins, controls, lost = _exclude_infinite(stage, margins, controls)
+        if not lost.any():
+            return FeasibleSet(margins, controls, unsettled), stage
 
 
-def beside(mesh: Mesh, marked: Bools) -> Bools:
-    """Return the nodes that share a cell with a marked node."""
-    sizes = np.ones(len(mesh.shape), dtype=int)
-    sizes[: len(mesh.axes)][~mesh.integer] = 3
-    return scipy.ndimage.maximum_filter(marked.reshape(mesh.shape), sizes, mode="nearest").ravel()
+def _iterate(stage: StageAtTime, margins: Floats) -> FeasibleSet:
+    """Raise the margins until they settle. Return them with the safest controls at all nodes."""
+    mesh = stage.stage.mesh
+    found, controls = stage.before(margins).margins(mesh.points, None, rough=False)
+    limit = _sweep_limit(mesh, stage.stage.problem.discount)
+    for _ in range(limit):
+        if stage.policy is not None:
+            found = _policy_margins(stage, margins, found)
+        rise = np.maximum(found - margins, 0)
+        margins = np.maximum(margins, found)
+        if rise.max() <= _SETTLED:
+            return FeasibleSet(margins, controls)
+        found = _next_margins(stage.before(margins), margins, controls)
+    leaving = (margins <= MARGIN_TOLERANCE) & (margins + _FORECAST * limit * rise > MARGIN_TOLERANCE)
+    return FeasibleSet(margins, controls, limit if leaving.any() else 0)
+
+
+def _distance_margins(mesh: Mesh, marked: Bools) -> Floats:
+    """Return margins that are barely feasible at the edge of the marked nodes, and fall from it."""
+    cell = 1 / max(mesh.shape)
+    outside, inside = (
+        cell * scipy.ndimage.distance_transform_edt(side.reshape(mesh.shape), mesh_steps(mesh))
+        for side in (~marked, marked)
+    )
+    margins = np.where(marked, inside.ravel() - cell + _BARELY_FEASIBLE, -outside.ravel())
+    return np.clip(margins, -LARGEST_MARGIN, LARGEST_MARGIN)
 
 
 def _sweep_limit(mesh: Mesh, discount: float) -> int:
@@ -180,7 +198,7 @@ def _next_margins(stage: StageAtTime, margins: Floats, controls: Floats) -> Floa
         return found
     # Margins only rise, so controls that keep theirs are still the safest.
     near_zero = np.abs(kept) <= _SETTLED
-    rows = rows[kept > margins[rows] + np.where(near_zero, MARGIN_TOLERANCE, _SETTLED) / 2]
+    rows = rows[kept > margins[rows] + np.where(near_zero, STEP_TOLERANCE, _SETTLED) / 2]
     found[rows], controls[rows] = stage.margins(nodes[rows], controls[rows], rough=True)
     # To leave the set is final, so only a full search may decide it.
     rows = rows[(found[rows] > MARGIN_TOLERANCE) & (margins[rows] <= MARGIN_TOLERANCE)]
@@ -203,12 +221,12 @@ def _policy_margins(stage: StageAtTime, old: Floats, found: Floats) -> Floats:
 
 def _exclude_infinite(
     stage: StageAtTime, margins: Floats, safest: Floats
-) -> tuple[Floats, Floats, bool]:
-    """Exclude the nodes without a finite cost. Return margins, controls, and whether any were."""
+) -> tuple[Floats, Floats, Bools]:
+    """Exclude the nodes without a finite cost. Return margins, controls, and those nodes."""
     mesh, inside = stage.stage.mesh, margins <= MARGIN_TOLERANCE
     controls = np.full_like(safest, np.nan)
     lost = np.zeros(mesh.size, dtype=bool)
     controls[inside], finite = stage.finite_controls(mesh.points[inside], safest[inside])
     lost[inside] = ~finite
     margins = np.where(inside & beside(mesh, lost), np.minimum(margins, _JUST_INSIDE), margins)
-    return np.where(lost, _JUST_OUTSIDE, margins), controls, bool(lost.any())
+    return np.where(lost, _JUST_OUTSIDE, margins), controls, lost

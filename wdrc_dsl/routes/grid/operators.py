@@ -21,7 +21,7 @@ from wdrc_dsl.routes.grid.extension import Sites, find_sites, linear_offsets
 from wdrc_dsl.routes.grid.given import GivenPolicy
 from wdrc_dsl.routes.grid.margins import FeasibleSet, StageAtTime
 from wdrc_dsl.routes.grid.stages import Stages
-from wdrc_dsl.routes.grid.table import RestrictedCost, StageTable, TabulatedCost
+from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE, RestrictedCost, StageTable, TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.step import Effort, Findings, Start, Sweep
 
@@ -90,7 +90,10 @@ class Operators:
         if restricted or restated or limits.residuals:
             node_margins = None if self._feasible is None else self._feasible.margins
             cost = RestrictedCost.of(mesh, sweep.values, node_margins, limits)
-            controls = np.where(np.isinf(cost.costs)[:, None], np.nan, controls)
+            outside = np.isinf(sweep.values)
+            if node_margins is not None:
+                outside |= node_margins > MARGIN_TOLERANCE
+            controls = np.where(outside[:, None], np.nan, controls)
         return StageTable(time, cost, controls, cost if cost_to_go is None else cost_to_go)
 
     def findings(self) -> Findings:

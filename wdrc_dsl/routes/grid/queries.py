@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import warn
+from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.routes.answer import Distributions, ExtendedValues, Policy
+from wdrc_dsl.routes.grid.boundary import beside
 from wdrc_dsl.routes.grid.constraints import unit_free
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.given import GivenPolicy
-from wdrc_dsl.routes.grid.margins import StageAtTime, beside
+from wdrc_dsl.routes.grid.margins import StageAtTime
 from wdrc_dsl.routes.grid.stages import Stages
 from wdrc_dsl.routes.grid.table import (
     LARGEST_MARGIN,
+    MARGIN_TOLERANCE,
     GuardedCost,
     RestrictedCost,
     StageTable,
@@ -26,7 +30,10 @@ from wdrc_dsl.routes.grid.table import (
     TabulatedCost,
 )
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
-from wdrc_dsl.routes.stage.step import Effort
+from wdrc_dsl.routes.stage.step import Effort, Sweep
+
+#: Safest controls with an infinite cost are moved this share of the way to the cheapest ones.
+_NUDGE = 1e-3
 
 
 class RestrictedQueries:
@@ -74,40 +81,45 @@ class RestrictedQueries:
         return outcomes
 
     def controls(self, table: StageTable, points: Floats, start: Floats, effort: Effort) -> Floats:
-        """Return the best controls inside the feasible set, and NaN outside.
+        """Return the best controls where the margins allow any, and else NaN. Limits are ignored.
 
         At the very edge of the set no control may lead back into it. The safest is then taken.
         """
         stage, controls = self._stage(table), np.full_like(start, np.nan)
-        rows = np.flatnonzero(np.isfinite(table.cost.at(points)))
+        rows = np.arange(len(points))
+        if isinstance(table.cost, RestrictedCost):
+            rows = rows[table.cost.margins_at(points) <= MARGIN_TOLERANCE]
         sweep = stage.sweep(points[rows], start[rows], effort)
         failed = np.isinf(sweep.values)
         controls[rows[~failed]] = sweep.controls[~failed]
         rows = rows[failed]
-        if len(rows) > 0 and stage.next_margins is not None:
-            safest = stage.stage.safest_feasible(points[rows], stage.next_margins, stage.time)
+        if len(rows) > 0 and self._has_edge:
+            safest, broken = _safest(stage, points[rows])
+            safest[broken] = np.nan
             sweep = stage.sweep(points[rows], safest, effort)
             controls[rows] = np.where(np.isinf(sweep.values)[:, None], safest, sweep.controls)
         return controls
 
     def controls_at_edge(self, table: StageTable, points: Floats) -> Floats:
         """Return the safest controls for paths that have slipped just outside the set, or NaN."""
-        stage, mesh = self._stage(table), self._grid.mesh
+        mesh = self._grid.mesh
         controls = np.full((len(points), table.controls.shape[1]), np.nan)
-        if mesh.integer.all() or self._grid.backend != "native":
+        if not self._has_edge:
             return controls
-        rows = np.flatnonzero(beside(mesh, np.isfinite(table.cost.costs))[mesh.nearest(points)])
-        if stage.next_margins is not None:
-            controls[rows] = stage.stage.safest_feasible(points[rows], stage.next_margins, stage.time)
-        rows = rows[np.isnan(controls[rows]).any(axis=1)]
-        _, controls[rows] = stage.margins(points[rows], None, rough=False)
-        broken = len(rows) > 0 or not self._stages.constraints.limits(table.time).hold(points).all()
-        if broken and not np.isnan(controls).any():
+        near = beside(mesh, np.isfinite(table.cost.costs))[mesh.nearest(points)]
+        controls[near], broken = _safest(self._stage(table), points[near])
+        broken |= ~self._stages.constraints.limits(table.time).hold(points[near])
+        if broken.any() and not np.isnan(controls).any():
             warn(
-                "Some paths broke a constraint at the edge of the approximate feasible set, and "
-                "took the safest control there. Refine the grid, or start further inside."
+                "Some paths broke a constraint at the edge of the feasible set, and took the "
+                "safest control there. Refine the grid, or start further inside."
             )
         return controls
+
+    @property
+    def _has_edge(self) -> bool:
+        """Whether the feasible set is approximate, and there is a search for safest controls."""
+        return self._stages.constraints.interpolates and self._grid.backend == "native"
 
     def given_controls(self, table: StageTable, points: Floats) -> Floats:
         """Return the controls of the policy that was evaluated, or raise where it is infeasible."""
@@ -115,10 +127,7 @@ class RestrictedQueries:
 
     def worst_case(self, table: StageTable, points: Floats, controls: Floats) -> Distributions:
         """Return the adversary's best response, also to controls at the edge of the set."""
-        stage, cost = self._stages.before(table.cost_to_go, table.time)
-        if isinstance(cost, GuardedCost):
-            cost = TabulatedCost(cost.mesh, cost.costs)
-        return stage.step.policy_operator(points, cost, table.time, controls, Effort(0.0)).worst
+        return _follow(_unguarded(self._stage(table)), points, controls).worst
 
     @cached_property
     def _given(self) -> GivenPolicy:
@@ -134,3 +143,35 @@ class RestrictedQueries:
     def _stage(self, table: StageTable) -> StageAtTime:
         stage, cost = self._stages.before(table.cost_to_go, table.time)
         return StageAtTime(stage, table.time, cost, None)
+
+
+def _safest(stage: StageAtTime, points: Floats) -> tuple[Floats, Bools]:
+    """Return the safest controls, and where they break a constraint by more than rounding."""
+    controls = stage.stage.safest_feasible(points, stage.next_margins, stage.time)
+    absent = np.isnan(controls).any(axis=1)
+
+    # The safest control may cost infinitely much, as consuming nothing does under log utility.
+    free, rows = _unguarded(stage), np.flatnonzero(~absent)
+    rows = rows[np.isinf(_follow(free, points[rows], controls[rows]).values)]
+    cheapest = free.sweep(points[rows], None, Effort(0.0))
+    continuous = ~integer_mask(stage.stage.problem.controls)
+    controls[rows] += _NUDGE * continuous * (cheapest.controls - controls[rows])
+    controls[rows[np.isinf(cheapest.values)]] = np.nan
+
+    broken = absent.copy()
+    margins, controls[absent] = stage.margins(points[absent], None, rough=False)
+    broken[absent] = margins > MARGIN_TOLERANCE
+    return controls, broken
+
+
+def _unguarded(stage: StageAtTime) -> StageAtTime:
+    """Return the stage with any next state allowed."""
+    cost = stage.cost_to_go
+    if isinstance(cost, GuardedCost):
+        return replace(stage, cost_to_go=TabulatedCost(cost.mesh, cost.costs))
+    return stage
+
+
+def _follow(stage: StageAtTime, points: Floats, controls: Floats) -> Sweep:
+    step = stage.stage.step
+    return step.policy_operator(points, stage.cost_to_go, stage.time, controls, Effort(0.0))

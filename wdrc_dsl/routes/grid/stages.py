@@ -27,8 +27,8 @@ from wdrc_dsl.routes.grid.table import (
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Sweep
 
-#: The safest controls are found to this margin, which is well within `MARGIN_TOLERANCE`.
-_MARGIN_ACCURACY = MARGIN_TOLERANCE / 10
+#: The safest controls are found to this margin, which is well within the tolerances.
+_MARGIN_ACCURACY = MARGIN_TOLERANCE / 50
 #: The search for them may break a constraint by up to this share of its scale.
 _RELAXATION = 1.0
 #: The support is covered by about so many disturbances at most, or else by its corners.
@@ -62,7 +62,7 @@ class Stage:
         effort = Effort(_MARGIN_ACCURACY, rough)
         return self._relaxed.bellman_operator(points, self._to_minimise(margins), time, start, effort)
 
-    def safest_feasible(self, points: Floats, margins: Floats, time: int) -> Floats:
+    def safest_feasible(self, points: Floats, margins: Floats | None, time: int) -> Floats:
         """Return the controls that keep the constraints with the least next margin, or NaN."""
         cost, effort = self._to_minimise(margins), Effort(_MARGIN_ACCURACY)
         return self._firm.bellman_operator(points, cost, time, None, effort).controls

@@ -22,6 +22,8 @@ from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 _COVER_SLACK = 1e-9
 #: A state is feasible if its margin is at most this. Margins are about in widths of the domain.
 MARGIN_TOLERANCE = 1e-9
+#: A step aims for at most this margin of the next state, which leaves the next step some room.
+STEP_TOLERANCE = MARGIN_TOLERANCE / 4
 #: Margins are cut off at this size on both sides of zero, since only those near zero matter.
 LARGEST_MARGIN = 0.25
 

@@ -4,9 +4,9 @@
 
 W is interpolated from a table, and is not positive on the feasible set; see `grid.margins`.
 
-Beyond the mesh, W is taken at the nearest point of the mesh. That forgets how far a violation has
-carried the state out, so the distance is added back, up to the size of the violation. This keeps
-the slope of W the same on both sides of the boundary, which interpolation relies on.
+Beyond the mesh, W is taken at the nearest point of the mesh. That forgets how far out the state is,
+so the distance is added back wherever the controls are infeasible anyway. This keeps the slope of W
+the same on both sides of the boundary, which interpolation relies on.
 """
 
 from __future__ import annotations
@@ -55,7 +55,9 @@ def next_margin(work: Workspace, violation: float) -> float:
         interpolate(work, margins.values, axes, start, stop)
         for column in range(start, stop):
             margin = work.loss[column]
-            if violation > 0:
+            if margin > margins.tolerance:
+                margin += _distance_outside(work, column)
+            elif violation > 0:
                 margin += min(violation, _distance_outside(work, column))
                 if math.isnan(margin):
                     margin = 1 + violation
