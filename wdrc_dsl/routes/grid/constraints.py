@@ -149,7 +149,9 @@ class StateConstraints:
             if code == op.CONSTANT:
                 defined = bool(np.isfinite(detail))
             else:
-                defined = code in _ALWAYS_DEFINED or (code == op.DIV and not graph.uses[operands[1]])
+                defined = code in _ALWAYS_DEFINED or (
+                    code == op.DIV and not graph.uses[operands[1]]
+                )
             if not defined:
                 return False
         return True
@@ -168,7 +170,9 @@ class StateConstraints:
                     slack = 0 if equality else self.scales.of(case.residual)
                     residual = applies * residual - (1 - applies) * slack
                 robust = not residual.free_symbols.isdisjoint(problem.w)
-                yield from self._where_occurring(Constraint(residual, equality, robust, case.source))
+                yield from self._where_occurring(
+                    Constraint(residual, equality, robust, case.source)
+                )
 
     def _where_occurring(self, constraint: Constraint) -> Iterator[Constraint]:
         """Yield constraints that impose one for the disturbances that can occur."""

@@ -27,7 +27,13 @@ from wdrc_dsl.errors import SolveError
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.operators import Operators
-from wdrc_dsl.routes.grid.schemes import Iterate, PolicyIteration, largest_change, make_scheme, spread
+from wdrc_dsl.routes.grid.schemes import (
+    Iterate,
+    PolicyIteration,
+    largest_change,
+    make_scheme,
+    spread,
+)
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.step import Effort, Sweep
@@ -91,9 +97,13 @@ def iterate(
         infeasible_changed = (np.isinf(sweep.values) != np.isinf(current.values)).any()
         if infeasible_changed or effort.rough:
             error = math.inf
-        if not extended and (error <= target or residual <= _EXTENSION_SHARE * spread(sweep.values)):
+        if not extended and (
+            error <= target or residual <= _EXTENSION_SHARE * spread(sweep.values)
+        ):
             extended = True
-            if iteration < limit and operators.extend_linearly(sweep.values, Effort(_SEARCH_SHARE * target)):
+            if iteration < limit and operators.extend_linearly(
+                sweep.values, Effort(_SEARCH_SHARE * target)
+            ):
                 scheme = make_scheme(operators, options)  # The fixed point has moved.
                 current = scheme.first_iterate(sweep.values, sweep, _SEARCH_SHARE * target)
                 continue

@@ -60,7 +60,9 @@ class Stage:
     ) -> Sweep:
         """Return the least margin at each point, and its controls. They may break constraints."""
         effort = Effort(_MARGIN_ACCURACY, rough)
-        return self._relaxed.bellman_operator(points, self._to_minimise(margins), time, start, effort)
+        return self._relaxed.bellman_operator(
+            points, self._to_minimise(margins), time, start, effort
+        )
 
     def safest_feasible(self, points: Floats, margins: Floats | None, time: int) -> Floats:
         """Return the controls that keep the constraints with the least next margin, or NaN."""

@@ -19,7 +19,14 @@ import numpy as np
 
 from wdrc_dsl.routes.grid.native.kernels.faults import note_fault
 from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D
-from wdrc_dsl.routes.grid.native.kernels.inputs import BALL, FINITE, INFEASIBLE, INFINITE, NOMINAL, PENALTY
+from wdrc_dsl.routes.grid.native.kernels.inputs import (
+    BALL,
+    FINITE,
+    INFEASIBLE,
+    INFINITE,
+    NOMINAL,
+    PENALTY,
+)
 from wdrc_dsl.routes.grid.native.kernels.interpreter import copy_point
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit
 from wdrc_dsl.routes.grid.native.kernels.losses import compute_losses
