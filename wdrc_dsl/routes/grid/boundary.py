@@ -1,6 +1,6 @@
 """Correct the place at which the boundary of a feasible set crosses the edges of the mesh.
 
-Between a feasible node i and an infeasible neighbour o, the interpolated margin is zero at the share
+Between a feasible node i and an infeasible neighbour o, the interpolated margin is zero at
 
     s = W(i) / (W(i) - W(o))
 

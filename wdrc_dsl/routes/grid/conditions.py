@@ -63,7 +63,7 @@ class Scales:
         return np.column_stack([states, *regimes])
 
     def scatter(self, time: int) -> tuple[Floats, Floats]:
-        """Return the points (S, n), and draws (C, 1, m) of the controls to pair with all of them."""
+        """Return the points (S, n), and draws (C, 1, m) of the controls to pair with each."""
         problem, points = self.problem, self._points[:_CONTROLS, None]
         controls = np.zeros((_CONTROLS, 1, len(problem.u)))
         shares = np.random.default_rng(1).random(controls.shape)

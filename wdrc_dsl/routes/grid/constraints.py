@@ -148,10 +148,10 @@ class StateConstraints:
             code, operands, detail = graph.nodes[node]
             if code == op.CONSTANT:
                 defined = bool(np.isfinite(detail))
+            elif code == op.DIV:
+                defined = graph.value(operands[1]) is not None
             else:
-                defined = code in _ALWAYS_DEFINED or (
-                    code == op.DIV and not graph.uses[operands[1]]
-                )
+                defined = code in _ALWAYS_DEFINED
             if not defined:
                 return False
         return True
