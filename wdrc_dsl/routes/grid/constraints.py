@@ -163,16 +163,13 @@ class StateConstraints:
         for case in on_support(self.grid, constraint):
             for regime, reachable in _next_regimes(problem, case.residual):
                 residual = case.residual.xreplace(following | regime)
-                equality = case.equality
                 if reachable != sympy.true:
                     # A factor of 0 or 1 keeps the residual affine in the controls.
                     applies = sympy.Piecewise((1, reachable), (0, True))
-                    slack = 0 if equality else self.scales.of(case.residual)
+                    slack = 0 if case.equality else self.scales.of(case.residual)
                     residual = applies * residual - (1 - applies) * slack
                 robust = not residual.free_symbols.isdisjoint(problem.w)
-                yield from self._where_occurring(
-                    Constraint(residual, equality, robust, case.source)
-                )
+                yield from self._where_occurring(replace(case, residual=residual, robust=robust))
 
     def _where_occurring(self, constraint: Constraint) -> Iterator[Constraint]:
         """Yield constraints that impose one for the disturbances that can occur."""

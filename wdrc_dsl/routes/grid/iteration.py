@@ -97,13 +97,10 @@ def iterate(
         infeasible_changed = (np.isinf(sweep.values) != np.isinf(current.values)).any()
         if infeasible_changed or effort.rough:
             error = math.inf
-        if not extended and (
-            error <= target or residual <= _EXTENSION_SHARE * spread(sweep.values)
-        ):
+        nearly_solved = error <= target or residual <= _EXTENSION_SHARE * spread(sweep.values)
+        if nearly_solved and not extended and iteration < limit:
             extended = True
-            if iteration < limit and operators.extend_linearly(
-                sweep.values, Effort(_SEARCH_SHARE * target)
-            ):
+            if operators.extend_linearly(sweep.values, Effort(_SEARCH_SHARE * target)):
                 scheme = make_scheme(operators, options)  # The fixed point has moved.
                 current = scheme.first_iterate(sweep.values, sweep, _SEARCH_SHARE * target)
                 continue

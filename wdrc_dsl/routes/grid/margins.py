@@ -130,9 +130,8 @@ def for_ever(stage: StageAtTime) -> tuple[FeasibleSet, StageAtTime]:
     """Return the feasible set of an infinite horizon, and the stage before that set."""
     mesh = stage.stage.mesh
     feasible = _iterate(stage, _first_margins(stage))
-    *_, singular = _exclude_infinite(
-        stage.before(feasible.margins), feasible.margins, feasible.controls
-    )
+    stage = stage.before(feasible.margins)
+    *_, singular = _exclude_infinite(stage, feasible.margins, feasible.controls)
     if singular.any():
         # States that drift into such nodes are found by giving these a margin with a slope.
         sloped = _iterate(stage, np.maximum(feasible.margins, _distance_margins(mesh, singular)))
@@ -163,9 +162,8 @@ def _iterate(stage: StageAtTime, margins: Floats) -> FeasibleSet:
         if rise.max() <= _SETTLED:
             return FeasibleSet(margins, controls)
         found = _next_margins(stage.before(margins), margins, controls)
-    leaving = (margins <= MARGIN_TOLERANCE) & (
-        margins + _FORECAST * limit * rise > MARGIN_TOLERANCE
-    )
+    forecast = margins + _FORECAST * limit * rise
+    leaving = (margins <= MARGIN_TOLERANCE) & (forecast > MARGIN_TOLERANCE)
     return FeasibleSet(margins, controls, limit if leaving.any() else 0)
 
 

@@ -35,6 +35,8 @@ _RELAXATION = 1.0
 _MOST_DISTURBANCES = 256
 #: There are at most so many values of each continuous disturbance.
 _MOST_VALUES = 65
+#: An open side of the support is taken to lie so many times as far as the samples reach.
+_FAR = 1e6
 #: The reach of a disturbance is measured at about so many nodes.
 _PROBED_NODES = 64
 
@@ -138,6 +140,12 @@ class Stage:
     def _cover(self, column: int, dimension: int) -> Floats:
         """Return values of one disturbance from end to end of its support."""
         low, high = self.grid.program.candidates.support[:, column]
+        if not np.isfinite([low, high]).all():
+            values = self.problem.noise.samples[:, column]
+            reach = _FAR * max(np.ptp(values), np.abs(values).max(), self.problem.noise.size)
+            ends = np.clip([low, high], values.min() - reach, values.max() + reach)
+            cover = np.concatenate([ends, np.quantile(values, [0, 0.5, 1])])
+            return np.rint(cover) if self.problem.w[column].is_integer else cover
         most = max(2, min(_MOST_VALUES, int(_MOST_DISTURBANCES ** (1 / dimension))))
         if self.problem.w[column].is_integer:
             if (high - low + 1) ** dimension <= _MOST_DISTURBANCES**2:
