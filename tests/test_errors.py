@@ -47,8 +47,11 @@ def test_scopes():
 
 
 def test_a_state_without_a_feasible_control():
-    model, x, u, _ = simple()
-    model.subject_to(u >= x + 0.5)
+    model = wd.Model("empty bounds", discount=0.9)
+    x = model.state("x", domain=(-1, 1))
+    u = model.control("u", bounds=(x + 0.5, 1))
+    model.dynamics({x: x / 2})
+    model.minimize(u)
     with pytest.raises(wd.ModelError, match=r"no feasible control \(u\) exists at x = 1\b"):
         model.solve(grid={"x": 5})
 

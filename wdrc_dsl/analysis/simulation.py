@@ -158,7 +158,9 @@ def _draw_other_worst_case(
     other: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
 ) -> Floats:
     """Draw from another solution's adversary: a feedback law that answers its own controls."""
-    return _draw_worst_case(other, points, _controls(other, points, stage), stage, random)
+    return _draw_worst_case(
+        other, points, _controls(other, points, stage, under_way=True), stage, random
+    )
 
 
 def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: Any) -> Simulation:
@@ -178,7 +180,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
         if step > 0 and problem.varies_in_time:
             outcomes = answer.outcomes(stage)
         points = point_history[-1]
-        controls = _controls(answer, points, stage)
+        controls = _controls(answer, points, stage, under_way=step > 0)
         disturbances = draw(points, controls, stage, random)
         outcome = outcomes(points, controls, disturbances)
         _require_defined(problem, outcome, points, disturbances, step)
@@ -237,10 +239,10 @@ def _distinct_rows(points: Floats) -> tuple[slice | Ints, Ints]:
     return distinct, inverse.ravel()
 
 
-def _controls(strategy: Strategy, points: Floats, stage: int) -> Floats:
+def _controls(strategy: Strategy, points: Floats, stage: int, under_way: bool) -> Floats:
     """Return the controls of all paths, computed once for paths that are at the same state."""
     distinct, inverse = _distinct_rows(points)
-    return strategy.feasible_controls(points[distinct], stage)[inverse]
+    return strategy.feasible_controls(points[distinct], stage, under_way)[inverse]
 
 
 def _move_chains(problem: Problem, points: Floats, random: np.random.Generator) -> list[Floats]:

@@ -114,15 +114,25 @@ def violations(
 
 def checked_on_points(problem: Problem) -> list[Constraint]:
     """Return the robust constraints that hold at finitely many points, not provably on all."""
-    lower = stage_lowering(problem, 0)
-    graph = lower.graph
-    continuous = [lower(symbol) for symbol in problem.w if not symbol.is_integer]
+    continuous = [symbol for symbol in problem.w if not symbol.is_integer]
     found = []
     for constraint in problem.constraints:
-        for part in conjuncts(graph, lower(constraint.residual)):
-            if any(graph.affine(part, disturbance) is None for disturbance in continuous):
-                found.append(constraint)
+        if not constraint.residual.has(*continuous):
+            continue
+        times = problem.distinct_times if constraint.residual.has(problem.time) else range(1)
+        if not all(_is_affine(problem, constraint, continuous, time) for time in times):
+            found.append(constraint)
     return found
+
+
+def _is_affine(
+    problem: Problem, constraint: Constraint, symbols: Sequence[sympy.Symbol], time: int
+) -> bool:
+    """Return whether a constraint is a maximum of terms that are affine in each of the symbols."""
+    lower = stage_lowering(problem, time)
+    parts = list(conjuncts(lower.graph, lower(constraint.residual)))
+    pairs = itertools.product(parts, symbols)
+    return all(lower.graph.affine(part, lower(symbol)) is not None for part, symbol in pairs)
 
 
 def nested_intervals(graph: Graph, constraints: Sequence[int], order: Sequence[int]) -> list[Level]:

@@ -9,7 +9,7 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.display.axes import Panels, panel_limit
 from wdrc_dsl.display.curves import plot_convergence
 from wdrc_dsl.display.summary import central_point
-from wdrc_dsl.display.surfaces import VALUE, Quantity, plot_surfaces
+from wdrc_dsl.display.surfaces import VALUE, Quantity, plot_feasible, plot_surfaces
 from wdrc_dsl.display.transport import plot_worst_case
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.problem import by_name, flatten
@@ -33,6 +33,8 @@ def plot_solution(
         name = "worst_case"  # there is no state to plot against
     if name in choices:
         quantities = choices[name]
+    elif name == "feasible":
+        return plot_feasible(answer, stage, held, ax, label)
     elif name == "worst_case":
         return plot_worst_case(answer, stage, point, ax, label)
     elif name == "convergence":
@@ -42,7 +44,7 @@ def plot_solution(
     if not quantities:
         raise ModelError(
             f"cannot plot '{name}'. Choose a control's name, or one of: "
-            "value, policy, worst_case, convergence."
+            "value, policy, feasible, worst_case, convergence."
         )
     return plot_surfaces(answer, stage, quantities[: panel_limit(ax)], held, ax, label)
 

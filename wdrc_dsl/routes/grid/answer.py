@@ -15,6 +15,7 @@ from wdrc_dsl.routes.answer import (
     Answer,
     Distributions,
     ExpressionPolicy,
+    ExtendedValues,
     Policy,
     Record,
     require_shape,
@@ -25,7 +26,15 @@ from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.check import estimate_error
 from wdrc_dsl.routes.grid.convergence import Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost, as_cost_to_go, cost_of_stage
+from wdrc_dsl.routes.grid.queries import RestrictedQueries
+from wdrc_dsl.routes.grid.records import read_feasible_sets, write_feasible_sets
+from wdrc_dsl.routes.grid.table import (
+    RestrictedCost,
+    StageTable,
+    TabulatedCost,
+    as_cost_to_go,
+    cost_of_stage,
+)
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.requests import read_grid
@@ -48,6 +57,7 @@ class GridAnswer(Answer):
     ) -> None:
         self.problem, self.grid, self.tables, self.policy = grid.problem, grid, tables, policy
         self._steps = threading.local()
+        self._restricted = any(isinstance(table.cost, RestrictedCost) for table in tables)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GridAnswer, (self.grid, self.tables, self.policy)
@@ -65,29 +75,58 @@ class GridAnswer(Answer):
 
     def values(self, points: Floats, stage: int) -> Floats:
         cost = cost_of_stage(self.problem, self.tables, stage)
-        return self.problem.sign * cost.at(points) + 0.0  # adding zero turns -0.0 into 0.0
+        costs = self._queries.costs(cost, points) if self._restricted else cost.at(points)
+        return self.problem.sign * costs + 0.0  # adding zero turns -0.0 into 0.0
+
+    def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
+        if not self._restricted:
+            return None
+        return self._queries.extended(cost_of_stage(self.problem, self.tables, stage), points)
+
+    def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
+        if not self._restricted:
+            return super().outcomes(stage)
+        return self._queries.outcomes(self.time(stage))
 
     @explaining_memory_errors("Ask for fewer states at a time.")
     def controls(self, points: Floats, stage: int) -> Floats:
+        controls, cost = self.extended_controls(points, stage), self._table(stage).cost
+        if isinstance(cost, RestrictedCost) and self.policy is None:
+            controls[~cost.limits.hold(points)] = np.nan
+        return controls
+
+    def extended_controls(self, points: Floats, stage: int) -> Floats:
         table, mesh = self._table(stage), self.grid.mesh
         if self.policy is not None:
-            return self.policy.controls(points, table.time)
+            return self._queries.given_controls(table, points)
         nodes = mesh.nearest(points)
         controls, costs = table.controls[nodes], table.cost.costs[nodes]
         between = np.flatnonzero((points != mesh.points[nodes]).any(axis=1))
         effort = Effort(_QUERY_ACCURACY * min(spread(table.cost.costs), _LARGE_COST))
         for start in range(0, len(between), _QUERY_CHUNK):
             rows = between[start : start + _QUERY_CHUNK]
+            if self._restricted:
+                controls[rows] = self._queries.controls(table, points[rows], controls[rows], effort)
+                continue
             sweep = self._step.bellman_operator(
                 points[rows], table.cost_to_go, table.time, controls[rows], effort
             )
             controls[rows], costs[rows] = sweep.controls, sweep.values
-        if self.problem.has_robust_constraints:
+        if self.problem.constraints and not self._restricted:
             controls[np.isinf(costs)] = np.nan
+        return controls
+
+    def path_controls(self, points: Floats, stage: int) -> Floats:
+        controls = self.controls(points, stage)
+        lost = np.isnan(controls).any(axis=1)
+        if self._restricted and lost.any():
+            controls[lost] = self._queries.controls_at_edge(self._table(stage), points[lost])
         return controls
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         table = self._table(stage)
+        if self._restricted:
+            return self._queries.worst_case(table, points, controls)
         sweep = self._step.policy_operator(
             points, table.cost_to_go, table.time, controls, Effort(0.0)
         )
@@ -130,6 +169,7 @@ class GridAnswer(Answer):
             "controls": np.array([table.controls for table in self.tables]),
             "future": final.costs if isinstance(final, TabulatedCost) else None,
             "policy": source,
+            "feasible": write_feasible_sets(self.tables),
         }
         return Record("grid", fields, expressions)
 
@@ -154,6 +194,9 @@ class GridAnswer(Answer):
             final = as_cost_to_go(problem, mesh, record.expressions[-1], first + count)
         else:
             final = TabulatedCost(mesh, require_shape(fields["future"], (mesh.size,)))
+        # Format 1 has no feasible sets. Its infinite nodes make the cells around them infinite.
+        if fields.get("feasible") is not None:
+            costs, final = read_feasible_sets(grid, fields["feasible"], first, costs, final)
         tables = map(StageTable, range(first, first + count), costs, controls, [*costs[1:], final])
         policy = fields["policy"]
         if policy == "expressions":
@@ -164,6 +207,13 @@ class GridAnswer(Answer):
 
     def _table(self, stage: int) -> StageTable:
         return self.tables[0 if self.stage_count is None else stage]
+
+    @property
+    def _queries(self) -> RestrictedQueries:
+        """This thread's own means of answering under constraints."""
+        if not hasattr(self._steps, "queries"):
+            self._steps.queries = RestrictedQueries(self.grid, self.policy)
+        return self._steps.queries
 
     @property
     def _step(self) -> BellmanStep:

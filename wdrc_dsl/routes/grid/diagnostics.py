@@ -1,4 +1,4 @@
-"""What a user must be told about a solve on a grid: infinite values, and edges that bind."""
+"""What a user must be told about a solve on a grid: ranges of controls that bind."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from wdrc_dsl.arrays import edge_slack
 from wdrc_dsl.compiler.feasibility import violations
-from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StageTable
 
@@ -16,32 +15,6 @@ from wdrc_dsl.routes.grid.table import StageTable
 _AT_END = 1e-9
 #: The model's own constraints are tested beyond that end, by these shares of the range and the end.
 _STEP_BEYOND, _STEP_BEYOND_ROUNDING = 1e-6, 1e-13
-
-
-def infinite_values(
-    grid: Discretisation, tables: Sequence[StageTable], optimal: bool
-) -> tuple[int, list[str]]:
-    """Return how many nodes are infinite at the first stage that has any, and a warning of them."""
-    problem = grid.problem
-    who = "no policy" if optimal else "the policy never"
-    cause = "avoids an infinitely bad stage term"
-    if problem.has_robust_constraints:
-        cause = "keeps the constraints"
-    if np.isinf(tables[0].cost.costs).all():
-        raise SolveError(
-            f"from every node, {who} {cause} on the whole support. Relax the constraints, "
-            "narrow the support, or move the domain away from a singular state."
-        )
-    for table in tables:
-        infinite = np.isinf(table.cost.costs)
-        if infinite.any():
-            example = problem.where(grid.mesh.points[infinite.argmax()], table.time)
-            warning = (
-                f"From {infinite.sum()} of {len(infinite)} nodes, such as {example}, {who} "
-                f"{cause}. The value is infinite there and in the cells around them."
-            )
-            return int(infinite.sum()), [warning]
-    return 0, []
 
 
 def range_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iterator[str]:

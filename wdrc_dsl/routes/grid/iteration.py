@@ -32,7 +32,7 @@ from wdrc_dsl.routes.grid.schemes import (
     PolicyIteration,
     largest_change,
     make_scheme,
-    spread,
+    value_scale,
 )
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.options import Options
@@ -97,7 +97,7 @@ def iterate(
         infeasible_changed = (np.isinf(sweep.values) != np.isinf(current.values)).any()
         if infeasible_changed or effort.rough:
             error = math.inf
-        nearly_solved = error <= target or residual <= _EXTENSION_SHARE * spread(sweep.values)
+        nearly_solved = error <= target or residual <= _EXTENSION_SHARE * value_scale(sweep.values)
         if nearly_solved and not extended and iteration < limit:
             extended = True
             if operators.extend_linearly(sweep.values, Effort(_SEARCH_SHARE * target)):
@@ -129,7 +129,7 @@ def _target_residual(tol: float, discount: float, values: Floats) -> float:
     `tol` is absolute for values that spread over more than 1, and relative to their spread below.
     The target is never under rounding.
     """
-    return max((1 - discount) * tol * min(1.0, spread(values)), _ROUNDING * largest(values))
+    return max((1 - discount) * tol * min(1.0, value_scale(values)), _ROUNDING * largest(values))
 
 
 def _require_bounded(values: Floats) -> None:

@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, largest, spread
 from wdrc_dsl.routes.grid.operators import Operators
 from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.options import Options, positive_integer
@@ -143,7 +143,7 @@ class PolicyIteration(ValueIteration):
     def first_iterate(self, values: Floats, controls: Start, accuracy: float) -> Iterate:
         if self._discount == 0:  # One full sweep gives the answer.
             return super().first_iterate(values, controls, accuracy)
-        accuracy = _FIRST_ACCURACY * spread(values)
+        accuracy = _FIRST_ACCURACY * value_scale(values)
         if accuracy == 0:  # Nothing gives a scale yet.
             accuracy = math.inf
         return Iterate(values, controls, Effort(accuracy, rough=True, provisional=True))
@@ -180,7 +180,7 @@ class PolicyIteration(ValueIteration):
     def _expected_residual(self, values: Floats) -> float:
         """Return a guess of the next residual. Newton's method squares the relative residual."""
         least = self._least_residual
-        relative = least / max(spread(values), least)
+        relative = least / max(value_scale(values), least)
         return least * min(self._contraction, relative)
 
     def _evaluate_policy(
@@ -214,10 +214,9 @@ def make_scheme(operators: Operators, options: Options) -> ValueIteration:
     return ValueIteration(operators)
 
 
-def spread(values: Floats) -> float:
-    """Return the range of the finite values, or their size if they are equal up to rounding."""
-    finite, size = values[np.isfinite(values)], largest(values)
-    width = float(np.ptp(finite)) if len(finite) else 0.0
+def value_scale(values: Floats) -> float:
+    """Return the spread of the finite values, or their size if they are equal up to rounding."""
+    width, size = spread(values), largest(values)
     return width if width > _EQUAL_VALUES * size else size
 
 

@@ -17,9 +17,10 @@ from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Value, ValueAtStage
 from wdrc_dsl.routes.grid import diagnostics
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.infeasibility import infinite_values
 from wdrc_dsl.routes.grid.iteration import iterate
 from wdrc_dsl.routes.grid.operators import Operators
-from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost, as_cost_to_go, costs_at_nodes
+from wdrc_dsl.routes.grid.table import StageTable, as_cost_to_go, costs_at_nodes
 from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.stage.step import Effort, Sweep
@@ -40,19 +41,19 @@ class GridResult(NamedTuple):
 
 def solve_on_grid(grid: Discretisation, task: Task, progress: Progress) -> GridResult:
     """Carry out a task whose method is decided."""
-    operators = Operators(grid, task.policy)
-    operators.step.tick = progress.tick
+    operators = Operators(grid, task.policy, stationary=task.times is None)
+    operators.stages.tick = progress.tick
     if task.times is None:
         tables, report, warnings, _ = _fixed_point(operators, task, progress)
     else:
         tables, report, warnings, _ = _backward_induction(operators, task, task.times, progress)
 
-    optimal, findings = task.policy is None, operators.step.findings()
-    infinite, infinite_warnings = diagnostics.infinite_values(grid, tables, optimal)
-    warnings = [*grid.program.grid_warnings(), *warnings, *infinite_warnings]
+    optimal, findings = task.policy is None, operators.findings()
+    infinite, infinite_warnings = infinite_values(grid, tables, optimal)
+    warnings = [*grid.program.grid_warnings(), *warnings, *infinite_warnings, *operators.warnings()]
     if optimal:
         warnings += diagnostics.range_warnings(grid, tables)
-    notes = [*findings.notes, *grid.program.approximations()]
+    notes = [*findings.notes, *operators.approximations()]
     if report.outside_probability and grid.outside == "extrapolate":
         notes.append("Extrapolation is not a contraction, so the iteration error is an estimate.")
     report = replace(
@@ -69,7 +70,6 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
     grid = operators.grid
     costs, controls = _starting_point(grid, task.options.initial)
     outcome = iterate(operators, costs, controls, task.options, progress)
-    cost = TabulatedCost(grid.mesh, outcome.sweep.values)
     report = Report(
         task.options.method,
         grid.backend,
@@ -77,7 +77,7 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
         iterations=len(outcome.residuals),
         residuals=outcome.residuals,
         error_bound=outcome.error_bound,
-        outside_probability=_leaving_probability(grid, outcome.sweep, 0),
+        outside_probability=_leaving_probability(operators, outcome.sweep, 0),
     )
     warnings = []
     if not (outcome.converged or progress.expired):  # A time limit has its own warning.
@@ -85,7 +85,7 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
             f"The iteration stopped at its cap of {len(outcome.residuals)} without converging: "
             f"the iteration error is up to {outcome.error_bound:.3g}. Raise max_iterations or tol."
         )
-    return GridResult((StageTable(0, cost, outcome.sweep.controls, cost),), report, warnings)
+    return GridResult((operators.table(outcome.sweep, 0, None),), report, warnings)
 
 
 def _backward_induction(
@@ -101,12 +101,12 @@ def _backward_induction(
         sweep = operators.apply(cost_to_go, time, sweep, Effort(accuracy))
         error += accuracy
         if cost_to_go.depends_on_states:
-            leaving = max(leaving, _leaving_probability(grid, sweep, time))
+            leaving = max(leaving, _leaving_probability(operators, sweep, time))
+        table = operators.table(sweep, time, cost_to_go)
         with np.errstate(invalid="ignore"):
-            residuals.append(largest(sweep.values - cost_to_go.at(grid.mesh.points)))
-        cost = TabulatedCost(grid.mesh, sweep.values)
-        tables.append(StageTable(time, cost, sweep.controls, cost_to_go))
-        cost_to_go = cost
+            residuals.append(largest(table.cost.costs - cost_to_go.at(grid.mesh.points)))
+        tables.append(table)
+        cost_to_go = table.cost
         progress.advance(len(tables) / len(times))
     if problem.horizon is None:
         # One step of an infinite horizon: the contraction bounds its distance from the optimum.
@@ -137,7 +137,8 @@ def _starting_point(grid: Discretisation, initial: Value | None) -> tuple[Floats
     return costs, np.where(integer_mask(problem.controls), np.rint(guess), guess)
 
 
-def _leaving_probability(grid: Discretisation, sweep: Sweep, time: int) -> float:
+def _leaving_probability(operators: Operators, sweep: Sweep, time: int) -> float:
+    grid = operators.grid
     if not (grid.problem.x and grid.problem.discount):
         return 0.0
-    return Transitions(grid, time).outside_probability(sweep)
+    return Transitions(grid, time, operators.points).outside_probability(sweep)

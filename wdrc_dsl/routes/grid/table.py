@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.arrays import Bools, Floats, edge_slack
 from wdrc_dsl.compiler.feasibility import conjuncts
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.errors import DataError
@@ -176,7 +176,7 @@ def costs_at_nodes(problem: Problem, mesh: Mesh, value: Value) -> Floats:
 
 def require_cover(problem: Problem, mesh: Mesh, box: Floats, what: str) -> None:
     """Refuse a solution that is known on less than the mesh."""
-    slack = _COVER_SLACK * np.ptp(mesh.box, axis=0)
+    slack = edge_slack(mesh.box, _COVER_SLACK)
     uncovered = (mesh.box[0] < box[0] - slack) | (mesh.box[1] > box[1] + slack)
     if uncovered.any():
         axis = int(uncovered.argmax())

@@ -37,10 +37,14 @@ _Result = TypeVar("_Result")
 
 
 class Transitions:
-    """The transitions from the nodes of a grid at one time."""
+    """The transitions from the nodes of a grid at one time.
 
-    def __init__(self, grid: Discretisation, time: int = 0) -> None:
+    If the nodes' values are those of other `points`, as outside a feasible set, these move instead.
+    """
+
+    def __init__(self, grid: Discretisation, time: int = 0, points: Floats | None = None) -> None:
         self._grid = grid
+        self._points = grid.mesh.points if points is None else points
         self._dynamics: Function = stage_function(grid.problem, grid.problem.dynamics, time)
 
     def outside_probability(self, sweep: Sweep) -> float:
@@ -101,7 +105,7 @@ class Transitions:
     ) -> tuple[Floats, Floats]:
         """Return the next states (nodes, atoms, n) of some nodes, and their weights."""
         mesh = self._grid.mesh
-        points, controls = mesh.points[rows, None], sweep.controls[rows, None]
+        points, controls = self._points[rows, None], sweep.controls[rows, None]
         states = self._dynamics(points, controls, distributions.atoms[rows])
         weights = distributions.weights[rows]
         infeasible = np.isinf(sweep.values[rows])
@@ -118,7 +122,7 @@ class Transitions:
         A column may occur several times in a row, and its probabilities then add up.
         """
         mesh = self._grid.mesh
-        nodes, shares = mesh.stencil(states, mesh.regime(mesh.points[rows])[:, None])
+        nodes, shares = mesh.stencil(states, mesh.regime(self._points[rows])[:, None])
         # Both have the axes (corner, row, atom). Gather each row's corners and atoms.
         columns = nodes.swapaxes(0, 1).reshape(len(states), -1)
         chances = (shares * weights).swapaxes(0, 1).reshape(len(states), -1)

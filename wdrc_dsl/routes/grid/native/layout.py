@@ -28,7 +28,7 @@ from wdrc_dsl.routes.grid.native.kernels import inputs
 from wdrc_dsl.routes.grid.native.kernels.instructions import INSTRUCTION_LENGTH
 from wdrc_dsl.routes.grid.native.kernels.workspace import PRIVATE_POINTS
 from wdrc_dsl.routes.grid.native.tape import Callbacks, write_tape
-from wdrc_dsl.routes.grid.table import TabulatedCost
+from wdrc_dsl.routes.grid.table import LARGEST_MARGIN, STEP_TOLERANCE, GuardedCost, TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.support import far_box
@@ -47,6 +47,7 @@ _METRIC_KINDS = {
     "chebyshev": inputs.CHEBYSHEV,
 }
 _NO_AXES = Mesh((), np.zeros(0, dtype=bool), (), extrapolate=False)
+_NO_MARGINS = inputs.Margins(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), 0.0, 0.0, False)
 
 _ROUGH_EXPONENT = 0.62  # A rough scan keeps n to this power of a control's n nodes.
 # A custom set's probabilities may be this far below zero, and their sum this far from one.
@@ -79,7 +80,7 @@ def axes(cost_to_go: CostToGo) -> inputs.Axes:
 def value_table(discount: float, cost_to_go: CostToGo) -> inputs.ValueTable:
     """Return the discounted table. An infinite entry grows with its distance from a finite one."""
     if not isinstance(cost_to_go, TabulatedCost):
-        return inputs.ValueTable(values=np.zeros(1), has_infinite=False)
+        return inputs.ValueTable(values=np.zeros(1), has_infinite=False, margins=_NO_MARGINS)
     infinite = np.isinf(cost_to_go.expected)
     has_infinite = bool(infinite.any())
     values = discount * np.where(infinite, 0.0, cost_to_go.expected)
@@ -87,7 +88,20 @@ def value_table(discount: float, cost_to_go: CostToGo) -> inputs.ValueTable:
         shaped = infinite.reshape(cost_to_go.mesh.shape)
         cells = scipy.ndimage.distance_transform_cdt(shaped, "taxicab").ravel()
         values[infinite] = inputs.INFINITE * np.maximum(cells[infinite], 1)
-    return inputs.ValueTable(values=values, has_infinite=has_infinite)
+    return inputs.ValueTable(values=values, has_infinite=has_infinite, margins=_margins(cost_to_go))
+
+
+def _margins(cost_to_go: TabulatedCost) -> inputs.Margins:
+    if not isinstance(cost_to_go, GuardedCost):
+        return _NO_MARGINS
+    return inputs.Margins(
+        values=cost_to_go.worst_margins,
+        disturbances=np.array(cost_to_go.disturbances, order="C"),
+        box=np.array(cost_to_go.mesh.box, order="C"),
+        tolerance=STEP_TOLERANCE,
+        lowest=-LARGEST_MARGIN,
+        minimise=cost_to_go.minimise,
+    )
 
 
 def ambiguity(noise: Noise) -> inputs.Ambiguity:

@@ -94,11 +94,24 @@ class Axes:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Margins:
+    """The feasible set of the next state. It has no `values` if every next state is allowed."""
+
+    values: Floats1D  # The margin at the nodes, at the worst next Markov state.
+    disturbances: Floats2D  # The next state must be feasible for each row.
+    box: Floats2D  # The lower and the upper ends of the mesh.
+    tolerance: float  # A margin up to this is feasible.
+    lowest: float  # Margins are cut off here.
+    minimise: bool  # Whether the objective is the margin, and not the cost.
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class ValueTable:
     """The discounted cost-to-go at the nodes, averaged over the next Markov state."""
 
     values: Floats1D
     has_infinite: bool
+    margins: Margins
 
 
 @dataclass(frozen=True, slots=True, eq=False)

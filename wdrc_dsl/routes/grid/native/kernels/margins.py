@@ -42,10 +42,11 @@ def next_margin(work: Workspace, violation: float) -> float:
     """Return the largest margin of the next state. The controls have the given `violation`."""
     margins, largest = work.table.margins, -np.inf
     count, dimension = margins.disturbances.shape
-    # The last columns are free between two worst cases. They take the disturbances in runs.
+    # A climb's trial columns are free between two worst cases. They take the disturbances in runs.
     start = work.candidates.total + len(work.previous.weights)
-    for first in range(0, count, len(work.loss) - start):
-        stop = min(start + count - first, len(work.loss))
+    end = work.responses.first_pool_column
+    for first in range(0, count, end - start):
+        stop = min(start + count - first, end)
         for j in range(dimension):
             for column in range(start, stop):
                 work.rows[j, column] = margins.disturbances[first + column - start, j]
