@@ -164,7 +164,7 @@ def test_riding_a_limit_between_nodes(form):
 
 
 def test_a_limit_at_the_end_of_the_domain_is_not_clipped_away():
-    model, x, u, _ = walk(lambda x, u: -u, horizon=3)
+    model, x, _, _ = walk(lambda x, u: -u, horizon=3)
     model.subject_to(x <= 5)
     assert model.solve().value(x=4.5) == pytest.approx(-1.5)  # The last step is free.
 

@@ -156,8 +156,8 @@ class Solution(Tabular):
         Parameters
         ----------
         what : str, optional
-            "value", "policy", a control's name, "worst_case" or "convergence". By default the
-            value and the controls, up to six panels.
+            "value", "policy", a control's name, "feasible", "worst_case" or "convergence". By
+            default the value and the controls, up to six panels.
         at : dict, optional
             States to hold fixed. Beyond two free ones, the rest stay mid-domain.
         ax : Axes or sequence of Axes, optional

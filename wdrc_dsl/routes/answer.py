@@ -68,6 +68,17 @@ class ClosedForm(NamedTuple):
         return ClosedForm(change.T @ self.value @ change, self.gain @ change, centre)
 
 
+class ExtendedValues(NamedTuple):
+    """Values that are continued beyond a feasible set, with two margins that are positive outside.
+
+    The `limits` come from constraints on the state alone, and the `margins` from all the others.
+    """
+
+    values: Floats
+    margins: Floats
+    limits: Floats
+
+
 class Policy(Protocol):
     """A feedback law."""
 
@@ -116,11 +127,23 @@ class Strategy(ABC):
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         """Return the adversary's best response to the controls."""
 
-    def feasible_controls(self, points: Floats, stage: int) -> Floats:
+    def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
+        """Return finite values and margins, if the strategy has a feasible set of its own."""
+        return None
+
+    def extended_controls(self, points: Floats, stage: int) -> Floats:
+        """Return the controls, also where only a constraint on the state alone is broken."""
+        return self.controls(points, stage)
+
+    def path_controls(self, points: Floats, stage: int) -> Floats:
+        """Return the controls of paths under way, which may be just outside the feasible set."""
+        return self.controls(points, stage)
+
+    def feasible_controls(self, points: Floats, stage: int, under_way: bool = False) -> Floats:
         """Return the controls, or raise at a state that has none."""
         if stage == self.stage_count:
             raise DataError(f"stage {stage} is the end of the horizon, and has no control.")
-        controls = self.controls(points, stage)
+        controls = self.path_controls(points, stage) if under_way else self.controls(points, stage)
         absent = np.isnan(controls).any(axis=1)
         if absent.any():
             where = describe(self.problem.coordinates, points[absent.argmax()])

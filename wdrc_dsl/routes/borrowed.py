@@ -8,7 +8,7 @@ from typing import Any
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Block, Problem, flatten
-from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, Strategy
+from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, ExtendedValues, Strategy
 
 
 class Borrowed(Strategy):
@@ -36,6 +36,17 @@ class Borrowed(Strategy):
 
     def controls(self, points: Floats, stage: int) -> Floats:
         controls = self.answer.controls(self._points(points), self._stage(stage))
+        return controls[:, columns(self.answer.problem.controls, self.problem.controls)]
+
+    def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
+        return self.answer.extended_values(self._points(points), self._stage(stage))
+
+    def extended_controls(self, points: Floats, stage: int) -> Floats:
+        controls = self.answer.extended_controls(self._points(points), self._stage(stage))
+        return controls[:, columns(self.answer.problem.controls, self.problem.controls)]
+
+    def path_controls(self, points: Floats, stage: int) -> Floats:
+        controls = self.answer.path_controls(self._points(points), self._stage(stage))
         return controls[:, columns(self.answer.problem.controls, self.problem.controls)]
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:

@@ -65,7 +65,7 @@ class Scales:
     def scatter(self, time: int) -> tuple[Floats, Floats]:
         """Return the points (S, n), and draws (C, 1, m) of the controls to pair with each."""
         problem, points = self.problem, self._points[:_CONTROLS, None]
-        controls = np.zeros((_CONTROLS, 1, len(problem.u)))
+        controls: Floats = np.zeros((_CONTROLS, 1, len(problem.u)))
         shares = np.random.default_rng(1).random(controls.shape)
         for j, bounds in enumerate(problem.bounds):
             ends = stage_function(problem, bounds, time)(points, controls)
@@ -78,7 +78,8 @@ class Scales:
     def _values(self, residual: sympy.Expr, time: int) -> Floats:
         """Return the residual with a row for each draw of the controls."""
         problem = self.problem
-        points, controls = self._points, np.zeros((1, 1, len(problem.u)))
+        points = self._points
+        controls: Floats = np.zeros((1, 1, len(problem.u)))
         if residual.has(*problem.u):
             points, controls = self.scatter(time)
         function = stage_function(problem, [residual], time)

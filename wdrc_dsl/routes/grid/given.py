@@ -136,7 +136,7 @@ def breaks(
     found = residuals(problem, lower, grid.program.candidates.support)
     function = Function(lower.graph, [lower.graph.snapped(node) for node, _ in found])
     values = function(points, controls)
-    broken = ~(values <= 0).all(axis=1)
+    broken = np.asarray(~(values <= 0).all(axis=1))
     points, suspect, values = points[broken], controls[broken], values[broken]
     slack = np.zeros_like(values)
     with np.errstate(invalid="ignore"):

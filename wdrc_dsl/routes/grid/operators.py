@@ -44,7 +44,7 @@ class Operators:
         self._given_controls: dict[int, Floats] = {}
         self._feasible: FeasibleSet | None = None
         self._sites: Sites | None = None
-        self._offsets = np.zeros(grid.mesh.size)
+        self._offsets: Floats = np.zeros(grid.mesh.size)
 
     @property
     def points(self) -> Floats:

@@ -158,7 +158,7 @@ def _safest(stage: StageAtTime, points: Floats) -> tuple[Floats, Bools]:
     controls[rows] += _NUDGE * continuous * (cheapest.controls - controls[rows])
     controls[rows[np.isinf(cheapest.values)]] = np.nan
 
-    broken = absent.copy()
+    broken = np.zeros(len(points), dtype=bool)
     margins, controls[absent] = stage.margins(points[absent], None, rough=False)
     broken[absent] = margins > MARGIN_TOLERANCE
     return controls, broken
