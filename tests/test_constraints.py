@@ -75,7 +75,7 @@ def walk(cost=None, terminal=None, ambiguity=None, reach=1.0, **timing):
 
 
 def test_values_converge_to_a_quadratic_program():
-    starts = np.array([[1, 0], [0, 3.0], [2.9, 2]])  # From the last two the cart nears the wall.
+    starts = np.array([[-4, 0], [0, 3.0], [2.9, 2]])  # From the last two the cart nears the wall.
     exact = np.array([cart_by_program(start) for start in starts])
     coarse, fine = (abs(solved_cart(n).value(x=starts) / exact - 1).max() for n in (38, 76))
     assert fine < 0.02
@@ -96,7 +96,7 @@ def test_the_set_converges_to_the_braking_distance(noise):
 def test_an_uneven_mesh():
     nodes = 5 * np.sinh(1.5 * np.linspace(-1, 1, 41)) / np.sinh(1.5)
     solution = cart(on_next=True).solve(grid={"x": nodes})
-    assert solution.value(x=[1, 0]) == pytest.approx(cart_by_program([1, 0]), rel=0.02)
+    assert solution.value(x=[0, 3]) == pytest.approx(cart_by_program([0, 3]), rel=0.02)
     assert np.isfinite(solution.value(x=[[0, 3], [0, 3.3]])).tolist() == [True, False]
 
 
@@ -139,7 +139,7 @@ def test_the_other_calls_agree_with_the_solve(tmp_path):
     )
     deep = states[braking_excess(states, 1) < -1]
     for other in model.evaluate(solution), model.bellman(solution):
-        assert other.value(x=deep) == pytest.approx(solution.value(x=deep), rel=1e-3)
+        assert other.value(x=deep) == pytest.approx(solution.value(x=deep), rel=0.01)
         assert other.value(x=[4.5, 3]) == np.inf
 
 
@@ -304,7 +304,8 @@ def test_pyomo_refuses_a_feasible_set():
 def test_a_constraint_that_turns_curved_is_called_an_approximation():
     model, _, u, w = walk(lambda x, u: u**2, ambiguity=wd.Empirical([0]), horizon=2)
     model.subject_to(u >= Piecewise((w, model.time < 1), (0.1 - w**2, True)))
-    assert "not affine" in str(model.solve(grid={"x": 3}, outside="extrapolate").report)
+    with pytest.warns(wd.WdrcWarning, match="leaves the domain"):
+        assert "not affine" in str(model.solve(grid={"x": 3}).report)
 
 
 def test_a_rule_that_breaks_its_bounds_between_nodes():

@@ -6,7 +6,8 @@ Between a feasible node i and an infeasible neighbour o, the interpolated margin
 
 of the way. That is accurate where W is smooth. But W jumps at the boundary if the dynamics are
 unstable there, and the crossing may then have no feasible control. Bisection finds a share that has
-one, and W(o) is raised to match. The set only ever shrinks by this.
+one. Then W(i) and W(o) are raised to match, by the least sum of squares, since other edges use them
+too. The set only ever shrinks by this.
 """
 
 from __future__ import annotations
@@ -22,8 +23,6 @@ from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE
 
 #: A segment is halved so many times in search of its last feasible point.
 _BISECTIONS = 5
-#: No crossing is moved closer to its feasible node than this share of the edge.
-_SMALLEST_SHARE = 1e-3
 
 
 def beside(mesh: Mesh, marked: Bools) -> Bools:
@@ -56,8 +55,10 @@ def along(inner: Floats, outer: Floats, shares: Floats) -> Floats:
     return inner + shares[:, None] * (outer - inner)
 
 
-def tightened(mesh: Mesh, margins: Floats, is_feasible: Callable[[Floats], Bools]) -> Floats:
-    """Return the margins, raised outside the set where a crossing is not feasible."""
+def tightened(
+    mesh: Mesh, margins: Floats, is_feasible: Callable[[Floats], Bools], factor: float = 1
+) -> Floats:
+    """Return margins whose infeasible crossings have moved `factor` times as far as they must."""
     inner, outer = _crossed_edges(mesh, margins)
     shares = margins[inner] / (margins[inner] - margins[outer])
     crossings = along(mesh.points[inner], mesh.points[outer], shares)
@@ -66,10 +67,12 @@ def tightened(mesh: Mesh, margins: Floats, is_feasible: Callable[[Floats], Bools
         return margins
     inner, outer = inner[wrong], outer[wrong]
     kept = last_feasible_shares(mesh.points[inner], crossings[wrong], is_feasible)
-    shares = np.maximum(shares[wrong] * np.maximum(kept, 0.5**_BISECTIONS), _SMALLEST_SHARE)
-    raised = margins.copy()
-    np.maximum.at(raised, outer, -margins[inner] * (1 - shares) / shares)
-    return raised
+    shares = shares[wrong] * np.maximum(1 - factor * (1 - kept), 0.5**_BISECTIONS)
+    weights = np.array([1 - shares, shares])
+    shortfall = -(weights * margins[[inner, outer]]).sum(axis=0)
+    rises = np.zeros(mesh.size)
+    np.maximum.at(rises, np.array([inner, outer]), shortfall * weights / (weights**2).sum(axis=0))
+    return margins + rises
 
 
 def _crossed_edges(mesh: Mesh, margins: Floats) -> tuple[Ints, Ints]:

@@ -44,8 +44,8 @@ _SWEEPS_PER_NODE, _FEWEST_SWEEPS = 4, 300
 _NEGLIGIBLE_DISCOUNT, _MOST_DISCOUNT_SWEEPS = 1e-6, 10_000
 #: The set is still shrinking if a node would leave it in so many times as many sweeps again.
 _FORECAST = 10
-#: The boundary is then corrected at most so many times.
-_CORRECTIONS = 8
+#: The boundary is then corrected at most so many times. Steps may grow after the first few.
+_CORRECTIONS, _PLAIN_CORRECTIONS = 8, 1
 #: A node without a finite cost gets this margin, and its feasible neighbours at most the second.
 _JUST_OUTSIDE, _JUST_INSIDE = 10 * MARGIN_TOLERANCE, -1e-4
 #: A node with this margin is feasible, but no step may aim for it.
@@ -138,8 +138,12 @@ def for_ever(stage: StageAtTime) -> tuple[FeasibleSet, StageAtTime]:
         if ((sloped.margins > MARGIN_TOLERANCE) & (feasible.margins <= MARGIN_TOLERANCE)).any():
             feasible = sloped
     margins, controls, unsettled = feasible
-    for _ in range(_CORRECTIONS):
-        previous, margins = margins, tightened(mesh, margins, stage.before(margins).has_margin)
+    # Each correction makes the next one necessary, for long if the state escapes slowly. Growing
+    # steps end that sooner. With several continuous states they would erode the edges nearby.
+    growth = 2 if (~mesh.integer).sum() == 1 else 1
+    for attempt in range(_CORRECTIONS):
+        previous, factor = margins, growth ** max(0, attempt - _PLAIN_CORRECTIONS)
+        margins = tightened(mesh, margins, stage.before(margins).has_margin, factor)
         if np.array_equal(margins, previous):
             break
     while True:

@@ -101,18 +101,17 @@ class RestrictedQueries:
         return controls
 
     def controls_at_edge(self, table: StageTable, points: Floats) -> Floats:
-        """Return the safest controls for paths that have slipped just outside the set, or NaN."""
+        """Return the safest controls for paths that have slipped out of the set, or NaN."""
         mesh = self._grid.mesh
-        controls = np.full((len(points), table.controls.shape[1]), np.nan)
         if not self._has_edge:
-            return controls
-        near = beside(mesh, np.isfinite(table.cost.costs))[mesh.nearest(points)]
-        controls[near], broken = _safest(self._stage(table), points[near])
-        broken |= ~self._stages.constraints.limits(table.time).hold(points[near])
+            return np.full((len(points), table.controls.shape[1]), np.nan)
+        controls, broken = _safest(self._stage(table), points)
+        broken |= ~self._stages.constraints.limits(table.time).hold(points)
+        broken |= ~beside(mesh, np.isfinite(table.cost.costs))[mesh.nearest(points)]
         if broken.any() and not np.isnan(controls).any():
             warn(
-                "Some paths broke a constraint at the edge of the feasible set, and took the "
-                "safest control there. Refine the grid, or start further inside."
+                "Some paths left the feasible set and may break constraints; they take the safest "
+                "control. Refine the grid, start further inside, or allow for larger disturbances."
             )
         return controls
 
