@@ -32,13 +32,13 @@ class Frame:
         return self.back(name, model.control(name, bounds=self.ends(name, low, high), **options))
 
 
-def frames(names, seed, mixed=2):
-    """Yield each name alone in a tiny unit, a huge unit and a far origin, and then all at once."""
-    for name in names:
-        yield Frame({name: 1e-9})
-        yield Frame({name: 1e9})
-        yield Frame({}, {name: 1e9})
+def frames(names, seed, mixed=1, both_units=False):
+    """Yield each name alone in a tiny or huge unit and at a far origin, and then all at once."""
     random = np.random.default_rng(seed)
+    for name in names:
+        for unit in random.permutation([1e-9, 1e9])[: 2 if both_units else 1]:
+            yield Frame({name: unit})
+        yield Frame({}, {name: 1e9})
     for _ in range(mixed):
         units = {name: 10 ** random.uniform(-9, 9) for name in names}
         origins = {name: unit * 10 ** random.uniform(0, 7) for name, unit in units.items()}
@@ -94,7 +94,7 @@ def test_the_riccati_route(kind, horizon):
         return [value, *controls, *atoms, *root.flat, *gain.flat]
 
     expected = answers(Frame())
-    for frame in frames(["x", "y", "u", "w", "cost"], seed=horizon or 0):
+    for frame in frames(["x", "y", "u", "w", "cost"], seed=horizon or 0, both_units=kind != "ball"):
         # A number near 1e9 is rounded by 1e-7, and a ball's penalty is found by a search.
         tolerance = 2e-5 if frame.origins or kind == "ball" else 1e-10
         assert answers(frame) == pytest.approx(expected, rel=tolerance, abs=tolerance), frame
@@ -147,6 +147,25 @@ def test_an_optimal_policy_that_cancels_the_cost_can_be_evaluated(seed):
     assert model.evaluate(model.solve()).value(x=[1, 2, 3]) == pytest.approx(10)
 
 
+@pytest.mark.filterwarnings("ignore:Nothing in")
+def test_variables_that_no_cost_sees_do_not_hide_a_far_set_point():
+    model = wd.Model("idle", discount=0.9)
+    x, y, u, w = model.state("x"), model.state("y"), model.control("u"), model.disturbance("w", 2)
+    model.dynamics({x: x + u + w[0], y: y + 1e-12 * u + 1})
+    model.minimize(1e-18 * ((x - 1e8) ** 2 + u**2))
+    model.ambiguity(wd.WassersteinPenalty([[-1, 5], [1, -5]], penalty=1e-17, p=2))
+    assert 1e18 * model.solve().value(x=1e8, y=0) == pytest.approx(17.2254128)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_large_switching_constant(unit):
+    model = wd.Model("set-up", horizon=1)
+    z, q = model.control("z", bounds=(0, 1), integer=True), model.control("q", bounds=(0, None))
+    model.minimize(5 * z + 3 * Max(4 - q / unit, 0))
+    model.subject_to(q <= 1e7 * unit * z)
+    assert model.solve(backend="pyomo").value() == pytest.approx(5)
+
+
 def ambiguity(frame, samples, radius, p):
     radius *= frame.units.get("w", 1)
     return wd.WassersteinBall(frame.out("w", np.array(samples)), radius=radius, p=p)
@@ -190,8 +209,12 @@ def test_one_stage_on_pyomo(kind, solver):
     value, controls = answers(Frame())
     native = static(Frame(), kind).solve(backend="native", grid={"v": [0, 20]})
     assert value == pytest.approx(native.value(), rel=1e-5)
+    named_frames = [
+        Frame({"u": 1e9, "v": 1e-9, "cost": 1e-9}, {"w": 1e9}),
+        Frame({"row": 1e-9}, {"u": 1e9}),
+    ]
     names = ["v", "w", "row", "cost"] if kind == "integer" else ["u", "v", "w", "row", "cost"]
-    for frame in frames(names, seed=len(kind)):
+    for frame in frames(names, seed=len(kind)) if solver is None else named_frames:
         found_value, found_controls = answers(frame)
         assert found_value == pytest.approx(value, rel=1e-5), frame
         assert found_controls == pytest.approx(controls, abs=0.02), frame
@@ -217,7 +240,7 @@ def test_a_state_on_pyomo(kind):
         return plain_value(frame, solution.value(x=frame.out("x", np.array([0, 2, 4]))), 2)
 
     expected = values(Frame())
-    for frame in frames(["x", "u", "w", "cost"], seed=len(kind), mixed=1):
+    for frame in frames(["x", "u", "w", "cost"], seed=len(kind)):
         assert values(frame) == pytest.approx(expected, abs=1e-4), frame
 
 

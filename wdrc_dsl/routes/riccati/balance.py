@@ -8,7 +8,8 @@ that changing it by 1 / weight_j costs about 1. With the cost z' C z and the nex
 
 Here growth is the spectral radius of |F| on the states, or 1 if that is less. It keeps the weights
 finite along the cycles of an unstable system. A variable without quadratic cost is weighted by its
-cross or linear terms, and failing those by the variables that drive it.
+cross or linear terms. One that no cost sees has the weight zero, and gets its unit from the
+variables that it is linked to.
 
 Rescaling a variable rescales its weight, so the balanced problem is the same in all units. The
 units are powers of two, so converting to them and back makes no rounding error.
@@ -42,7 +43,7 @@ class Units:
         cost, dynamics = _magnitudes(form)
         root_cost = max(_root_of_typical_cost(cost, dynamics, weights), noise_size(form, weights))
         root_cost = float(_power_of_two(root_cost or 1.0))
-        units = root_cost / _power_of_two(weights)
+        units = root_cost / _power_of_two(positive_weights(form, weights))
         return cls(units[x], units[u], units[w.start :], root_cost**2)
 
     def balanced_stage(self, stage: StageMatrices) -> StageMatrices:
@@ -75,26 +76,36 @@ class Units:
 
 
 def variable_weights(form: LinearQuadratic) -> Floats:
-    """Return the positive weight of each entry of (x, u, w)."""
-    x, u, w = form.stages[0].blocks
+    """Return the weight of each entry of (x, u, w)."""
+    _, u, _ = form.stages[0].blocks
     cost, dynamics = _magnitudes(form)
-    # Row i says how much each variable drives variable i. A fixed policy drives the controls.
-    drives = np.zeros_like(cost[:-1, :-1])
-    drives[x] = dynamics[:, :-1] / max(1, spectral_radius(dynamics[:, x]))
+    drives = _drives(form, dynamics)
+    open_loop = drives.copy()
+    open_loop[u] = 0
 
-    weights = _spread_to_causes(np.sqrt(np.diag(cost)[:-1]), drives)
+    weights = _spread_to_causes(np.sqrt(np.diag(cost)[:-1]), open_loop)
     known = np.append(weights, _root_of_typical_cost(cost, dynamics, weights) or 1.0)
     by_cross_terms = (cost[:-1, known > 0] / known[known > 0]).max(axis=1)
-    weights = _filled(weights, _spread_to_causes(_filled(weights, by_cross_terms), drives))
-    if form.gains is not None:
-        drives[u, x] = abs(np.array(form.gains)).max(axis=0)[:, :-1]
-    weights = _spread_to_the_rest(weights, drives)
+    weights = _filled(weights, _spread_to_causes(_filled(weights, by_cross_terms), open_loop))
+    # A state may matter only through a fixed policy.
+    weights = _filled(weights, (weights[:, None] * drives).max(axis=0, initial=0))
+    weights = _filled(weights, _spread_to_causes(weights, open_loop))
+    return _in_the_metric(form, weights)
 
-    if form.problem.noise.transports:
-        # The metric relates the disturbances to each other, so they share one factor.
-        lengths = np.sqrt(np.diag(form.metric))
-        weights[w.start :] = lengths * (weights[w.start :] / lengths).max()
-    return weights
+
+def positive_weights(form: LinearQuadratic, weights: Floats) -> Floats:
+    """Weight the variables that no cost sees too, so that their links to the others are about 1."""
+    _, dynamics = _magnitudes(form)
+    drives = _drives(form, dynamics)
+    while not weights.all():
+        known = weights > 0
+        as_cause = (weights[:, None] * drives).max(axis=0)
+        driven_by = (drives[:, known] / weights[known]).max(axis=1, initial=0)
+        as_effect = np.divide(1, driven_by, out=np.zeros(len(weights)), where=driven_by > 0)
+        weights = _filled(_filled(weights, as_cause), as_effect)
+        if np.array_equal(weights > 0, known):  # The rest have no link, so any weight will do.
+            weights[known.argmin()] = 1.0
+    return _in_the_metric(form, weights)
 
 
 def noise_size(form: LinearQuadratic, weights: Floats) -> float:
@@ -137,17 +148,23 @@ def _spread_to_causes(weights: Floats, drives: Floats) -> Floats:
     return weights
 
 
-def _spread_to_the_rest(weights: Floats, drives: Floats) -> Floats:
-    """Weight the variables that no cost sees, so that their links to the others are about 1."""
-    while not weights.all():
-        known = weights > 0
-        as_cause = (weights[:, None] * drives).max(axis=0)
-        driven_by = (drives[:, known] / weights[known]).max(axis=1, initial=0)
-        as_effect = np.divide(1, driven_by, out=np.zeros(len(weights)), where=driven_by > 0)
-        weights = _filled(_filled(weights, as_cause), as_effect)
-        if np.array_equal(weights > 0, known):  # The rest have no link, so any weight will do.
-            weights[known.argmin()] = 1.0
-    return weights
+def _drives(form: LinearQuadratic, dynamics: Floats) -> Floats:
+    """Return how much each variable drives each state, and under a fixed policy each control."""
+    x, u, _ = form.stages[0].blocks
+    drives = np.zeros((len(form.centre), len(form.centre)))
+    drives[x] = dynamics[:, :-1] / max(1, spectral_radius(dynamics[:, x]))
+    if form.gains is not None:
+        drives[u, x] = abs(np.array(form.gains)).max(axis=0)[:, :-1]
+    return drives
+
+
+def _in_the_metric(form: LinearQuadratic, weights: Floats) -> Floats:
+    """Raise the disturbances' weights to one multiple of their lengths in a transport metric."""
+    if not form.problem.noise.transports:
+        return weights
+    _, _, w = form.stages[0].blocks
+    lengths = np.sqrt(np.diag(form.metric))
+    return np.append(weights[: w.start], lengths * (weights[w.start :] / lengths).max())
 
 
 def _filled(weights: Floats, others: Floats) -> Floats:

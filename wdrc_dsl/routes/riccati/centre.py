@@ -20,7 +20,7 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Policy, Value
-from wdrc_dsl.routes.riccati.balance import noise_size, variable_weights
+from wdrc_dsl.routes.riccati.balance import noise_size, positive_weights, variable_weights
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, read_structure
 
 #: The centre moves only if that makes the constant terms this many times smaller.
@@ -64,7 +64,7 @@ class _Equations:
     def __init__(self, form: LinearQuadratic) -> None:
         x, u, _ = form.stages[0].blocks
         weights = variable_weights(form)
-        self._weights = weights[: u.stop]
+        self._weights = positive_weights(form, weights)[: u.stop]
         self._floor = noise_size(form, weights) ** 2
         self._floor += (_RESOLUTION * largest(form.centre * weights)) ** 2
 

@@ -47,6 +47,8 @@ _TOLERANCE_OPTIONS = (
     "dual_feasibility_tolerance",
     "mip_rel_gap",
 )
+#: How far from an integer a value may be. In q <= M * z, a large M magnifies this.
+_INTEGER_TOLERANCE = 1e-9
 #: HiGHS drops a coefficient up to this size with a warning, and allows no smaller setting. They are
 #: dropped here instead, and the solution is then checked against the rows as they were.
 _SMALLEST_COEFFICIENT = 1e-12
@@ -81,7 +83,11 @@ class Highs(Solver):
         self._tangents: list[Floats] = []
         #: The magnitudes of the Jacobian's entries that were dropped, and zero for the others.
         self._dropped: Floats = np.zeros(0)
-        options = {"output_flag": False, "small_matrix_value": _SMALLEST_COEFFICIENT}
+        options = {
+            "output_flag": False,
+            "small_matrix_value": _SMALLEST_COEFFICIENT,
+            "mip_feasibility_tolerance": _INTEGER_TOLERANCE,
+        }
         for option, value in (options | dict.fromkeys(_TOLERANCE_OPTIONS, _TOLERANCE)).items():
             _require_accepted(self._highs.setOptionValue(option, value), f"the option {option}")
 
