@@ -55,19 +55,29 @@ class Target:
 class Comparison:
     """The values of successive solves, compared at a target and at the nodes of `mesh`.
 
-    Changes up to `noise` may come from the iterations, and say nothing of the grids.
+    Changes up to `noise` may come from the iterations, and say nothing of the grids. The `visits`
+    from the target's points to the nodes, if known, show which of them matter.
     """
 
     answers: Sequence[Strategy]
     mesh: Mesh
     target: Target
     noise: float
+    visits: Floats | None = None
 
     @property
     def has_infinite_values(self) -> bool:
         """Whether any solve has an infinite value at the target."""
         values = self._at_nodes if self.target.points is None else self._at_target
         return not np.isfinite(values).all()
+
+    def edge_is_thin(self, base: int) -> bool:
+        """Return whether the last solve turns finite or infinite only at the edge of `base`."""
+        if self.target.points is not None:
+            return True
+        before, after = ~np.isfinite(self._at_nodes[[base, -1]])
+        edge = with_edge(self.mesh, before) & with_edge(self.mesh, ~before)
+        return bool(edge[before != after].all())
 
     @property
     def settled(self) -> bool:
@@ -112,18 +122,14 @@ class Comparison:
         return float((np.maximum(last, overall * before) * ratio / (1 - ratio)).max())
 
     def _overall_ratio(self) -> float:
-        """Return the ratio by which the mean change shrank, on average over up to two steps."""
+        """Return the ratio by which the mean change over the nodes shrank."""
         changes = self.node_changes[-3:]
         if changes[-1].max() <= self.noise:
             return _BEST_RATIO
-        means = changes.mean(axis=1)
-        if means[:-1].max() == 0:
-            return math.inf
-        steps = np.arange(len(means) - 1, 0, -1)
-        with np.errstate(divide="ignore"):
-            ratios = (means[-1] / means[:-1]) ** (1 / steps)
-        ratio = ratios[0] if np.isfinite(ratios[0]) else ratios[-1]
-        return max(float(ratio), _BEST_RATIO)
+        ratio = _shrinkage(changes.mean(axis=1))
+        if self.visits is not None:  # Nodes that are never visited need not converge.
+            ratio = min(ratio, _shrinkage((changes * self.visits).sum(axis=1)))
+        return max(ratio, _BEST_RATIO)
 
     @cached_property
     def _at_nodes(self) -> Floats:
@@ -149,6 +155,14 @@ class Comparison:
         return np.array(rows)
 
 
+def _shrinkage(sizes: Floats) -> float:
+    """Return the mean ratio of successive sizes, from the first that is not zero."""
+    for first, size in enumerate(sizes[:-1]):
+        if size > 0:
+            return float((sizes[-1] / size) ** (1 / (len(sizes) - 1 - first)))
+    return math.inf
+
+
 def with_edge(mesh: Mesh, marked: Bools) -> Bools:
     """Return the marked nodes, and those within `EDGE_SHARE` of one along the continuous axes."""
     if not marked.any():
@@ -157,8 +171,10 @@ def with_edge(mesh: Mesh, marked: Bools) -> Bools:
     for axis in np.flatnonzero(~mesh.integer):
         nodes = mesh.axes[axis]
         reach = EDGE_SHARE * (nodes[-1] - nodes[0])
-        first = np.searchsorted(nodes, nodes - reach, side="left")
-        stop = np.searchsorted(nodes, nodes + reach, side="right")
+        places = np.arange(len(nodes))  # The next nodes count, however far they are.
+        first = np.minimum(np.searchsorted(nodes, nodes - reach), places - 1).clip(0)
+        stop = np.maximum(np.searchsorted(nodes, nodes + reach, "right"), places + 2)
+        stop = stop.clip(0, len(nodes))
         marked_before = np.insert(table.cumsum(axis), 0, 0, axis=axis)
         table = marked_before.take(stop, axis) > marked_before.take(first, axis)
     return table.ravel()

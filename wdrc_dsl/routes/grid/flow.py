@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, largest, spread
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
@@ -31,7 +31,7 @@ from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Sweep
 
 #: By default, the transitions of at most so many stages are worked out.
 USUAL_RUNS = 12
-#: Worst cases are found to this share of the largest value, and linear systems to this residual.
+#: Worst cases are found to this share of the values' range, and linear systems to this residual.
 _TOLERANCE = 1e-6
 
 
@@ -52,7 +52,7 @@ class Run:
         if noise.nominal:
             worst = Distributions.nominal(noise, mesh.size)
         else:
-            effort = Effort(_TOLERANCE * largest(costs))
+            effort = Effort(_TOLERANCE * spread(costs))
             worst = (
                 self.step()
                 .policy_operator(mesh.points, table.cost_to_go, table.time, table.controls, effort)

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, spread
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import SolveError, WdrcError
 from wdrc_dsl.routes.answer import Policy, Strategy
@@ -34,7 +34,7 @@ _FEWEST_STAGES, _MOST_STAGES = 60, 20_000
 _NEGLIGIBLE_SHARE = 1e-2
 #: A path ends early when it is so many widths of the domain away, long before numbers overflow.
 _FARTHEST = 1e12
-#: A path's controls are optimal to this share of its value.
+#: A path's controls are optimal to this share of the values' range.
 _ACCURACY = 1e-6
 
 
@@ -129,7 +129,7 @@ class _Paths:
 
     def _sweep(self, points: Floats) -> Sweep:
         cost, mesh = self._table.cost, self._mesh
-        effort = Effort(_ACCURACY * largest(cost.costs))
+        effort = Effort(_ACCURACY * spread(cost.costs))
         if self._policy is None:
             return self._step.bellman_operator(points, cost, 0, None, effort)
         inside = points.copy()

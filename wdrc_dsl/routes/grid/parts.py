@@ -11,7 +11,7 @@ from wdrc_dsl.routes.grid import variants
 from wdrc_dsl.routes.grid.convergence import Comparison, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.leaving import Leaving, side_text
-from wdrc_dsl.routes.grid.spacing import interpolation_error
+from wdrc_dsl.routes.grid.spacing import interpolation_error, with_visits
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 from wdrc_dsl.routes.grid.variants import Side
 
@@ -51,12 +51,15 @@ class Part(NamedTuple):
         unknown = None
         if math.isinf(error) and not infinite:
             unknown = f"The value is not seen to converge as {subject}."
+        if not comparison.edge_is_thin(min(base, len(comparison.answers) - 2)):
+            error, unknown = math.inf, f"The set of infinite values changes as {subject}."
         return cls(tried, comparison.change(base), error, unknown, infinite)
 
 
 def states_part(tried: str, finest: Trial, comparison: Comparison, base: int) -> Part:
     """Return the error of the member `base` of a sequence of meshes that ends with `finest`."""
     expected = interpolation_error(finest.grid, finest.answer.tables, comparison)
+    comparison = with_visits(finest.grid, finest.answer.tables, comparison)
     part = Part.of_sequence(tried, comparison, base, "the state grid is refined", expected)
     return part._replace(change=comparison.change(min(base, len(comparison.answers) - 2)))
 

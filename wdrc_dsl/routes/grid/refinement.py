@@ -128,6 +128,8 @@ class Refinement:
                 return None
             if current.trial.iteration_error > self._accuracy:
                 return "Rounding and the solver's tolerances alone exceed it."
+            if len(self._rounds) > 1 and all(map(self._is_infinite_at_target, self._rounds[-2:])):
+                return None
             grid = current.trial.grid
             searches = self._coarse_searches(current)
             refine_states = current.states_error > self._allowance(current)
@@ -191,6 +193,10 @@ class Refinement:
         left = self._accuracy - current.trial.iteration_error - current.others_error
         # If the rest leaves too little, the states still do their part.
         return left if left > self._accuracy / 10 else self._accuracy / 2
+
+    def _is_infinite_at_target(self, own: _Round) -> bool:
+        points = self._target.points
+        return points is not None and bool(np.isinf(own.trial.answer.values(points, 0)).all())
 
     def _stalled(self) -> bool:
         ranks = [own.rank for own in self._rounds]

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -92,6 +93,17 @@ def interpolation_error(
     if target.points is None:
         return largest(total[comparison.clear])
     return largest(mesh.interpolate(total, target.points))
+
+
+def with_visits(
+    grid: Discretisation, tables: Sequence[StageTable], comparison: Comparison
+) -> Comparison:
+    """Return the comparison, with the visits to the nodes if its target has points."""
+    target = comparison.target
+    if target.points is None or target.stage == len(tables):
+        return comparison
+    stages = Flow(grid, tables[target.stage :]).visits(_first_states(grid.mesh, comparison))
+    return replace(comparison, visits=sum((own for _, own in stages), np.zeros(grid.mesh.size)))
 
 
 def better_axes(

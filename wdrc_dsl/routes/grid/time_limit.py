@@ -18,6 +18,8 @@ from wdrc_dsl.tables import error_text
 
 #: A mesh is thinned until it has at most so many nodes, or so few on an axis.
 _QUICK_NODES, _FEWEST_ON_AXIS = 30, 3
+#: A mesh is not begun if it would be late even at this share of the last one's time for a node.
+_OPTIMISM = 0.25
 #: Until there is any answer, the work may go on for so many seconds beyond the limit.
 _GRACE_SECONDS = 5.0
 
@@ -55,15 +57,18 @@ def solve_in_turn(trials: Trials, grids: list[Discretisation], end: float) -> li
     """Return the solves that finish in `end` seconds, with None for a coarse one that fails."""
     progress, start = trials.progress, None
     solved: list[Trial | None] = []
+    seconds_per_node = 0.0
     for grid in grids:
         is_last = grid is grids[-1]
         # With no answer to fall back on, an iteration ends with the values that it has.
         progress.finish_by = end if start is None else math.inf
         progress.deadline = end + _GRACE_SECONDS if start is None else end
+        began = progress.elapsed
+        if start is not None and began + _OPTIMISM * seconds_per_node * grid.mesh.size > end:
+            break
         try:
-            if start is not None and progress.elapsed > end:
-                break
             start = trials.solve(grid, start)
+            seconds_per_node = (progress.elapsed - began) / grid.mesh.size
             solved.append(start)
         except OutOfTime:
             break
