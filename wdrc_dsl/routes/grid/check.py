@@ -54,8 +54,7 @@ def estimate_error(answer: GridAnswer, target: Target, iteration_error: float) -
     grid, problem = answer.grid, answer.problem
     method = "policy_iteration" if problem.horizon is None else "backward_induction"
     given = Trial(answer, Report(method, grid.backend, error_bound=iteration_error), [])
-    # The tolerance is to decide, so the option is as loose as it can be for these values.
-    task = make_task(problem, Options(method, tol=max(given.size, 1.0)), answer.policy)
+    task = make_task(problem, Options(method), answer.policy)
     with Progress(f"checking {problem.name}", None) as progress:
         trials = Trials(task, progress, type(answer), _TRIAL_SHARE * (given.scale or 1.0))
         try:

@@ -2,7 +2,7 @@
 
 Each round solves on a mesh and on that mesh thinned once and twice, coarsest first. The three give
 the error of the states (see `convergence`), and each is a warm start for the next. The other parts
-are tried on the middle mesh, which is cheaper: in the first round, and whenever the states seem
+are tried on a thinned mesh, which is cheaper: in the first round, and whenever the states seem
 fine enough. Then every part that uses too much of the accuracy is refined, the states unevenly (see
 `spacing`). The domain is the user's, so its error is reported and not removed.
 """
@@ -27,14 +27,19 @@ from wdrc_dsl.routes.grid.spacing import better_axes
 from wdrc_dsl.routes.grid.time_limit import coarser_grids, cut_short, solve_in_turn, time_is_up
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 
-#: Without a time limit, refinement after the first round gets so many seconds.
-DEFAULT_SECONDS = 60.0
+#: Without a time limit, refinement ends so many seconds after the first round, or after the
+#: shorter time if the accuracy is out of reach even then.
+_DEFAULT_SECONDS, _HOPELESS_SECONDS = 60.0, 20.0
+#: The other parts are tried on the coarsest mesh of a round if the middle one has more nodes.
+_MOST_NODES_FOR_OTHERS = 2000
 #: The shares of the accuracy that the iteration, and each search among points, may use.
-_ITERATION_SHARE, _SEARCH_SHARE = 0.01, 0.2
+_ITERATION_SHARE, _SEARCH_SHARE = 0.002, 0.2
 #: A new mesh aims at this share of the error that it is allowed.
 _AIM = 0.6
 #: The least and the most by which a round multiplies the nodes.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
+#: A round is planned to end in time even if it is slower by this factor, with its other parts.
+_TIME_MARGIN = 1.25
 #: The most nodes, and the most nodes in all the stages together.
 _MOST_NODES, _MOST_ENTRIES = 1_000_000, 20_000_000
 #: Refinement has stalled if so many rounds in a row fail to shrink the error by this factor.
@@ -47,7 +52,7 @@ class _Round:
     """The solve on one mesh, and what is known of its error."""
 
     trial: Trial
-    middle: Trial  # the solve on the thinned mesh
+    thinned: Trial  # the solve from which the other parts are tried
     comparison: Comparison
     states: Part | None
     others: dict[str, Part] | None = None  # perhaps from an earlier round
@@ -99,6 +104,8 @@ class Refinement:
             axes = [variants.subdivided(nodes, 2) if short else nodes for nodes, short in pairs]
             grid = variants.with_axes(grid, axes)
         began, grids = self._progress.elapsed, coarser_grids(grid, fewest=2)
+        if math.isinf(self._end):  # The coarsest are needed only as answers to fall back on.
+            grids = grids[-3:]
         solved = solve_in_turn(self._trials, grids, self._end)
         last = [trial for trial in solved if trial is not None][-1]
         self._seconds = self._progress.elapsed - began
@@ -118,7 +125,7 @@ class Refinement:
         """Add rounds until no more will help. Return what stopped them, if it was a limit."""
         self._try_other_parts()
         if math.isinf(self._end):
-            self._end = self._progress.deadline = self._progress.elapsed + DEFAULT_SECONDS
+            self._end = self._progress.deadline = self._progress.elapsed + _DEFAULT_SECONDS
         while True:
             current = self._rounds[-1]
             if not current.trial.report.converged:
@@ -175,11 +182,12 @@ class Refinement:
             states = states_part("coarser cells", finest, comparison, len(trials) - 1)
             if any(trial is None for trial in solved):
                 states = states._replace(error=math.inf, unknown="A coarser grid has no solution.")
-        return _Round(finest, trials[-2], comparison, states)
+        thinned = trials[0] if trials[-2].grid.mesh.size > _MOST_NODES_FOR_OTHERS else trials[-2]
+        return _Round(finest, thinned, comparison, states)
 
     def _try_other_parts(self) -> None:
         current = self._rounds[-1]
-        others = other_parts(self._trials, current.middle, self._target)
+        others = other_parts(self._trials, current.thinned, self._target)
         self._rounds[-1] = replace(current, others=others)
 
     def _coarse_searches(self, current: _Round) -> list[str]:
@@ -207,28 +215,33 @@ class Refinement:
     def _growth(self, current: _Round) -> float | str:
         """Return the factor by which to multiply the nodes, or why there can be no more."""
         mesh, stages = current.trial.grid.mesh, len(current.trial.answer.tables)
-        excess = min(current.states_error / (_AIM * self._allowance(current)), _MOST_GROWTH**2)
         # The error falls as the square of the spacing.
-        growth = float(np.clip(excess ** ((~mesh.integer).sum() / 2), _LEAST_GROWTH, _MOST_GROWTH))
+        excess = np.float64(current.states_error / (_AIM * self._allowance(current)))
+        with np.errstate(over="ignore"):
+            needed = excess ** ((~mesh.integer).sum() / 2)
+        growth = float(np.clip(needed, _LEAST_GROWTH, _MOST_GROWTH))
         room = min(_MOST_NODES, _MOST_ENTRIES / stages) / mesh.size
         if room < _LEAST_GROWTH:
             return f"The grid has {mesh.size:,} nodes, and a finer one would take too much memory."
-        # A third of the time is kept for trying the other parts.
-        affordable = (self._end - self._progress.elapsed) / (1.5 * self._seconds)
+        left = self._end - self._progress.elapsed
+        if self._trials.task.options.time_limit is None and needed * self._seconds > left:
+            # The first mesh is even, and placing its nodes well can gain much more than is foreseen.
+            left -= (_DEFAULT_SECONDS - _HOPELESS_SECONDS) if len(self._rounds) > 1 else 0.0
+        affordable = left / (_TIME_MARGIN * self._seconds)
         if affordable < _LEAST_GROWTH:
             return self._out_of_time()
         return min(growth, room, affordable)
 
     def _out_of_time(self) -> str:
         if self._trials.task.options.time_limit is None:
-            return f"More would take over {DEFAULT_SECONDS:g} s. Pass time_limit= to allow that."
+            return "It would take over a minute. Pass time_limit= to allow that."
         return time_is_up(self._trials)
 
     def _conclude(self, obstacle: str | None) -> Trial:
-        """Return the best round's solve. Of equal rounds, the later one is the finer."""
-        best = self._rounds[-1]
-        if obstacle is not None:
-            best = min(reversed(self._rounds), key=lambda own: own.rank)
+        """Return the last round's solve, unless it failed and another is clearly better."""
+        best, least = self._rounds[-1], min(self._rounds, key=lambda own: own.rank)
+        if obstacle is not None and 2 * least.rank < best.rank < math.inf:
+            best = least
         check, notes = best.check, []
         error, reasons = check.error, list(check._unknown)
         infinite = best.comparison.has_infinite_values

@@ -15,6 +15,7 @@ from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.solve import solve_on_grid
 from wdrc_dsl.routes.grid.table import StageTable
+from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.task import Task
 
@@ -61,7 +62,7 @@ class Trial(NamedTuple):
 class Trials:
     """Solves a task whose method is decided, to an iteration error of at most `tolerance`.
 
-    Without a tolerance, the task's own `tol` applies alone.
+    The tolerance replaces the task's `tol`, unless that was made tighter than its default.
     """
 
     task: Task
@@ -77,7 +78,9 @@ class Trials:
             if self.tolerance and start.scale > 0:
                 # The option is relative on a scale below 1, and the tolerance never is.
                 tol = self.tolerance / min(1.0, start.scale)
-                options = replace(options, tol=min(tol, options.tol))
+                if options.tol < Options.tol:
+                    tol = min(tol, options.tol)
+                options = replace(options, tol=tol)
         self.progress.restart()
         result = solve_on_grid(grid, replace(self.task, options=options), self.progress)
         answer = self.make_answer(grid, result.tables, self.task.policy)
