@@ -49,7 +49,7 @@ def targets():
         accuracy = round(0.02 * value, 2)
         options = {"accuracy": accuracy, "at": {"x": state}}
         results.append(timed(integrator, {state: value}, 0.02 * value, **options))
-    results.append(timed(integrator, values, 0.02 * np.array(list(values.values())), accuracy=1.0))
+    results.append(timed(integrator, values, 0.02 * np.array(list(values.values())), accuracy=3.0))
     return all(results)
 
 

@@ -224,9 +224,10 @@ class Refinement:
         if room < _LEAST_GROWTH:
             return f"The grid has {mesh.size:,} nodes, and a finer one would take too much memory."
         left = self._end - self._progress.elapsed
-        if self._trials.task.options.time_limit is None and needed * self._seconds > left:
-            # The first mesh is even, and placing its nodes well can gain much more than is foreseen.
-            left -= (_DEFAULT_SECONDS - _HOPELESS_SECONDS) if len(self._rounds) > 1 else 0.0
+        # The first mesh is no guide, since placing the nodes well can gain much more.
+        is_hopeless = len(self._rounds) > 1 and needed * self._seconds > left
+        if is_hopeless and self._trials.task.options.time_limit is None:
+            left -= _DEFAULT_SECONDS - _HOPELESS_SECONDS
         affordable = left / (_TIME_MARGIN * self._seconds)
         if affordable < _LEAST_GROWTH:
             return self._out_of_time()
