@@ -176,6 +176,7 @@ def test_statuses_prices_and_shared_variables():
     [
         Max(x, y) + Abs(x - z) - Abs(y),
         Min(Max(x, y), Max(z - 2, -x)) - x**2,
+        Max(x, z) - x**2 + x * y - y**2 + (y - s) * Piecewise((k, x > 0), (-1, True)),
         s * Abs(x) + sqrt(Max(x, y, 0)) - exp(Min(x, y)),
         Piecewise((z, (x > s) & (y <= 1)), (-Abs(x), (x + y < 0) | Eq(z, 1)), (0.5, True)),
         Piecewise((1, x**2 + y**2 <= 2), (0, True)) + Piecewise((k, Abs(x) > z), (y, True)),

@@ -76,6 +76,11 @@ class Forms:
         """Return whether a node uses one of the variables."""
         return self.graph.uses[node] & self._varying_bits != 0
 
+    def multiplies_variables(self, node: int) -> bool:
+        """Return whether a node is a product of two nodes that both vary."""
+        code, operands, _ = self.graph.nodes[node]
+        return code == op.MUL and all(map(self.varies, operands))
+
     def of(self, node: int) -> Form:
         """Return the form of a node."""
         graph = self.graph

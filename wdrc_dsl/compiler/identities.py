@@ -49,7 +49,7 @@ def other_form(forms: Forms, node: int, form: Form) -> Form | None:
 def _completed_squares(forms: Forms, terms: dict[int, float]) -> Form | None:
     """Return a sum with its products of varying terms written as squares of one sign."""
     graph = forms.graph
-    products = {term: terms[term] for term in terms if _multiplies_variables(forms, term)}
+    products = {term: terms[term] for term in terms if forms.multiplies_variables(term)}
     if not products:
         return None
     factors, matrix, sizes = _multiplied_out(forms, products)
@@ -67,11 +67,6 @@ def _completed_squares(forms: Forms, terms: dict[int, float]) -> Form | None:
     for i, j in np.argwhere((matrix != 0) & ~np.outer(varying, varying)):
         result.append((graph.apply(op.MUL, factors[i], factors[j]), float(matrix[i, j])))
     return Form(Kind.SUM, tuple(term for term, _ in result), tuple(c for _, c in result))
-
-
-def _multiplies_variables(forms: Forms, node: int) -> bool:
-    code, operands, _ = forms.graph.nodes[node]
-    return code == op.MUL and all(map(forms.varies, operands))
 
 
 def _square_roots(forms: Forms, terms: dict[int, float]) -> list[int] | None:

@@ -117,6 +117,8 @@ class _Splitter:
             return (yield from self._scaled(form, sign))
         if form.kind == Kind.CHOICE:
             return (yield from self._choice(node, form, sign))
+        if form.kind == Kind.PRODUCT:
+            return (yield _Wanted(self._moved_into_choice(node, form), sign))
         if form.kind in (Kind.MAX, Kind.MIN, Kind.ABS):
             parts = []
             for operand in form.operands:
@@ -129,10 +131,14 @@ class _Splitter:
         return (yield from self._monotone(node, form, sign))
 
     def _sum(self, node: int, form: Form, sign: int) -> _Rule:
+        terms = {term: sign * c for term, c in zip(form.operands, form.numbers, strict=True)}
+        # The terms of a quadratic form may be concave only together.
+        products = {term: terms[term] for term in terms if self._forms.multiplies_variables(term)}
+        together = self._analysis.curvature(self._forms.sum_of(products.items()))
         concave, parts = [], []
-        for term, number in zip(form.operands, form.numbers, strict=True):
-            factor = sign * number
-            if Curvature.CONCAVE in self._analysis.curvature(term).times(factor):
+        for term, factor in terms.items():
+            own = self._analysis.curvature(term).times(factor)
+            if Curvature.CONCAVE in own or (term in products and Curvature.CONCAVE in together):
                 concave.append((term, factor))
                 continue
             pieces = yield _Wanted(term, 1 if factor > 0 else -1)
@@ -164,6 +170,16 @@ class _Splitter:
                 pieces = self._all_pairs(node, op.ADD, [pieces, regions])
             found += pieces
         return found
+
+    def _moved_into_choice(self, node: int, form: Form) -> int:
+        """Return a product with a choice, such as an indicator, as a choice between products."""
+        graph = self._graph
+        for choice, factor in (form.operands, reversed(form.operands)):
+            code, operands, _ = graph.nodes[choice]
+            if code == op.SELECT and not any(map(self._forms.varies, operands[1:])):
+                branches = [graph.apply(op.MUL, factor, branch) for branch in operands[1:]]
+                return graph.apply(op.SELECT, operands[0], *branches)
+        raise NoPieces(node)
 
     def _monotone(self, node: int, form: Form, sign: int) -> _Rule:
         """A concave function f that rises has f(max g[k]) = max f(g[k])."""

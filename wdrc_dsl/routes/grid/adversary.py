@@ -118,9 +118,9 @@ def _require_no_escape(
             state, _, column = np.argwhere(escaped)[0]
             symbol = problem.w[np.flatnonzero(is_open)[column]]
             raise SolveError(
-                f"the worst case at {problem.where(points[state], table.time)} is infinite: the "
-                f"loss grows faster than the penalty as '{symbol}' moves out. Raise the penalty "
-                "or the order p, or declare support=(low, high)."
+                f"the worst case at {problem.where(points[state], table.time)} is infinite, or too "
+                f"large to compute: the loss grows faster than the penalty as '{symbol}' moves "
+                "out. Raise the penalty or the order p, or declare support=(low, high)."
             )
 
 

@@ -85,12 +85,14 @@ class LossStructure:
         problem, node = self._problem, self._failure.node
         term = name_node(self._lower, [problem.stage_term, *problem.dynamics], node)
         subject = f"the term {term}"
-        if term is None:
-            subject = "the stage term"
-            if self._final is not None:
-                subject = f"the final value {self._final.value}, at the next state,"
         if self._failure.too_many:
-            return f"{subject} expands into more than {MOST_PIECES:,} pieces"
+            return f"{subject if term else 'the loss'} has more than {MOST_PIECES:,} pieces"
+        if term is None and self._final is not None:
+            subject = f"the final value {self._final.value}"
+            if self._final.clips:
+                subject += ", with the next state clipped to its domain,"
+        elif term is None:
+            subject = "the stage term"
         if problem.sign < 0:
             return f"{subject} keeps the reward from being convex, or a minimum of convex pieces"
         return f"{subject} keeps the cost from being concave, or a maximum of concave pieces"
