@@ -104,7 +104,9 @@ class ExactWorstCases:
                 best = [array[state].copy() for array in results]
                 upper, shortfall = job.values[state], unproved
             allowed = _MEETING_GAP * moves.scale + _ROUNDING * abs(upper)
-            if is_last or upper - lower <= max(work.search.accuracy, allowed):
+            if not self._jump_moves:  # Otherwise the first pass is no guide, even to a rough sweep.
+                allowed = max(allowed, work.search.accuracy)
+            if is_last or upper - lower <= allowed:
                 break
             rounds += 1
             job.controls[state] = best[0]
