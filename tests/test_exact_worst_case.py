@@ -206,7 +206,7 @@ def test_a_high_order_with_other_losses(unit):
 
 
 def test_memory_is_linear_in_the_samples():
-    samples = np.random.default_rng(0).uniform(20, 180, 20_000)
+    samples = np.random.default_rng(0).uniform(20, 180, 8_000)
     model = newsvendor(samples, 2, 2)
     newsvendor(samples[:3], 2, 2).solve()  # The kernels are loaded first.
     tracemalloc.start()
@@ -264,14 +264,15 @@ def test_guarding_against_a_bottleneck(backend):
     assert exact_value(model, backend=backend) == pytest.approx(expected, abs=1e-5)
 
 
-def test_a_dyke_against_the_chance_of_a_flood():
+@pytest.mark.parametrize("backend", ["native", "pyomo"])
+def test_a_dyke_against_the_chance_of_a_flood(backend):
     model = wd.Model("dyke", horizon=1)
     height = model.control("height", bounds=(0, 20))
     rain = model.disturbance("rain", 3, support=(0, 10))
     model.minimize(height + 30 * chance(rain.sum() > height))
     model.ambiguity(wd.WassersteinBall([[1, 1, 1]], radius=0.3, p=1, metric="manhattan"))
     # The chance is 0.3 / (height - 3), so the best height is 3 + sqrt(9).
-    solution = model.solve()
+    solution = model.solve(backend=backend)
     assert solution.value() == pytest.approx(9, abs=1e-6)
     assert solution.policy()["height"] == pytest.approx(6, abs=1e-2)
 

@@ -133,7 +133,7 @@ class _Splitter:
     def _sum(self, node: int, form: Form, sign: int) -> _Rule:
         terms = {term: sign * c for term, c in zip(form.operands, form.numbers, strict=True)}
         # The terms of a quadratic form may be concave only together.
-        products = {term: terms[term] for term in terms if self._forms.multiplies_variables(term)}
+        products = {term: terms[term] for term in terms if self._is_quadratic(term)}
         together = self._analysis.curvature(self._forms.sum_of(products.items()))
         concave, parts = [], []
         for term, factor in terms.items():
@@ -144,6 +144,11 @@ class _Splitter:
             pieces = yield _Wanted(term, 1 if factor > 0 else -1)
             parts.append([Piece(self._times(abs(factor), v), where) for v, where in pieces])
         return self._all_pairs(node, op.ADD, [[Piece(self._forms.sum_of(concave))], *parts])
+
+    def _is_quadratic(self, node: int) -> bool:
+        """Return whether a node is the product of two affine nodes that vary."""
+        factors = map(self._analysis.curvature, self._graph.nodes[node].operands)
+        return self._forms.multiplies_variables(node) and set(factors) == {Curvature.AFFINE}
 
     def _scaled(self, form: Form, sign: int) -> _Rule:
         """A factor of unknown sign gives both cases, each with a condition on the factor."""

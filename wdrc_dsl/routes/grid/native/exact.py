@@ -152,8 +152,11 @@ class ExactWorstCases:
         if work not in self._oracle_addresses:
             self._oracle_addresses[work] = self._callbacks.address(fill_pool, 0)
         work.responses.method, work.responses.callback = FROM_ORACLE, self._oracle_addresses[work]
+        accuracy = work.search.accuracy
+        if accuracy == np.inf:  # A solver has asked for a start, but it cannot improve on a jump.
+            work.search.accuracy = 0.0
         run(job, state)
-        work.responses.method = FROM_POOL
+        work.responses.method, work.search.accuracy = FROM_POOL, accuracy
 
     def _inputs(self, point: Floats, controls: Floats) -> Floats:
         """Return the oracle's inputs, from controls that are in the order of the search."""

@@ -40,6 +40,7 @@ from wdrc_dsl.routes.grid.native.kernels.responses import (
 from wdrc_dsl.routes.grid.native.kernels.workspace import ASSIGNMENTS, NONE, Workspace
 
 _MOST_PRICES = 500  # The limit on iterations. A handful is usual, and more for a high order.
+_ALL_STARTS_PERIOD = 8  # Climbs that creep along a ridge get a thorough search this often.
 _ROUNDING = 1e-14  # A gain this small, relative to its terms, is rounding error.
 
 
@@ -117,7 +118,7 @@ def transport(work: Workspace) -> None:
     within_loss, within_cost = _totals(work, known.within)
     beyond_loss, beyond_cost = _totals(work, known.within if known.beyond == NONE else known.beyond)
     price, all_starts = ambiguity.size, True
-    for _ in range(_MOST_PRICES):
+    for iteration in range(1, _MOST_PRICES + 1):
         if is_ball:
             price = 0.0
             if beyond_loss > within_loss:
@@ -147,7 +148,7 @@ def transport(work: Workspace) -> None:
                 break
             all_starts = True  # The exchange method may stop only after climbs from all its starts.
             continue
-        all_starts = False
+        all_starts = iteration % _ALL_STARTS_PERIOD == 0
         if cost <= budget:
             known.within, within_loss, within_cost = row, loss, cost
             if known.beyond == NONE:
