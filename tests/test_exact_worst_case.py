@@ -78,6 +78,7 @@ def random_case(seed):
     return groups, samples, weights, common | {"penalty": random.uniform(0.2, 4)}
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # CVXPY says so at about 1e-7.
 @pytest.mark.parametrize("seed", range(72))
 def test_piecewise_affine_losses_match_a_cone_program(seed):
     groups, samples, weights, options = random_case(seed)
