@@ -14,7 +14,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
@@ -110,10 +111,11 @@ def nested_roots(
     return found
 
 
-def switching_symbols(expressions: Iterable[sympy.Basic]) -> set[sympy.Symbol]:
+@lru_cache(maxsize=16)
+def switching_symbols(expressions: tuple[sympy.Basic, ...]) -> frozenset[sympy.Symbol]:
     """Return the symbols in the conditions, signs and floors of some expressions."""
     parts = [part for part in distinct_parts(expressions) if isinstance(part, _JUMPING_FUNCTIONS)]
-    return {part for part in distinct_parts(parts) if part.is_Symbol}
+    return frozenset(part for part in distinct_parts(parts) if part.is_Symbol)
 
 
 def _jumping_nodes(graph: Graph, outputs: Sequence[int], controls: Sequence[int]) -> list[int]:

@@ -82,7 +82,7 @@ def names_points(program: StageProgram, cost_to_go: CostToGo, time: int) -> bool
     """Return whether a stage names any point for a continuous control."""
     problem = program.problem
     final = [cost_to_go.expression] if isinstance(cost_to_go, ExpressionCost) else []
-    if not switching_symbols([*problem.stage_parts, *final]):
+    if not switching_symbols((*problem.stage_parts, *final)):
         return False
     lower = stage_lowering(problem, time)
     return any(control_roots(program, lower, program.levels(lower), cost_to_go).levels)
