@@ -56,9 +56,16 @@ class ControlRoots:
 
 
 def control_roots(
-    program: StageProgram, lower: Lowering, levels: Sequence[Level], cost_to_go: CostToGo
+    program: StageProgram,
+    lower: Lowering,
+    levels: Sequence[Level],
+    cost_to_go: CostToGo,
+    only_if_jumping: bool = False,
 ) -> ControlRoots:
-    """Return the values of each continuous control at which the stage may jump."""
+    """Return the values of each continuous control at which the stage may jump.
+
+    With many controls, or `only_if_jumping`, there are none unless the stage is seen to jump.
+    """
     problem, graph = program.problem, lower.graph
     outputs = [lower(part) for part in problem.stage_parts]
     if isinstance(cost_to_go, ExpressionCost):
@@ -67,7 +74,7 @@ def control_roots(
     integers = len(problem.u) - len(continuous)
     disturbances = [lower(symbol) for symbol in problem.w]
     arguments = continuous, levels[integers:], disturbances, partial(_atoms, program)
-    if len(continuous) >= _MANY_CONTROLS:
+    if only_if_jumping or len(continuous) >= _MANY_CONTROLS:
         roots, jumps = nested_roots(graph, outputs, *arguments, meetings=False), False
         if any(roots):
             inputs = _random_inputs(program, lower, levels)
@@ -79,13 +86,14 @@ def control_roots(
 
 
 def names_points(program: StageProgram, cost_to_go: CostToGo, time: int) -> bool:
-    """Return whether a stage names any point for a continuous control."""
+    """Return whether a stage is seen to jump at a point that it names for a continuous control."""
     problem = program.problem
     final = [cost_to_go.expression] if isinstance(cost_to_go, ExpressionCost) else []
     if not switching_symbols((*problem.stage_parts, *final)):
         return False
     lower = stage_lowering(problem, time)
-    return any(control_roots(program, lower, program.levels(lower), cost_to_go).levels)
+    roots = control_roots(program, lower, program.levels(lower), cost_to_go, only_if_jumping=True)
+    return any(roots.levels)
 
 
 def roots_key(program: StageProgram) -> Hashable:
