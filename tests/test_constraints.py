@@ -229,6 +229,18 @@ def test_log_utility_down_to_zero(interest, rent):
     assert solution.simulate({"x": 1.5}, steps=100).mean == pytest.approx(exact, rel=0.05)
 
 
+def test_a_car_that_must_come_to_rest_before_a_wall():
+    model = wd.Model("car", discount=0.9)
+    x, v = model.state("x", domain=(0, 10)), model.state("v", domain=(0, 4))
+    u = model.control("u", bounds=(-1, 1))
+    model.dynamics({x: x + v / 4 + u / 32, v: v + u / 4})
+    model.subject_to(x <= 10, v >= 0, v <= 4)
+    model.minimize(u**2 - x)
+    solution = model.solve(grid={"x": 30, "v": 30})
+    for speed in 2, 3:
+        assert edges(solution, 0, 10, v=speed) == pytest.approx([10 - speed**2 / 2], abs=0.1)
+
+
 def test_a_budget_equality():
     model = wd.Model("budget", discount=0.9)
     x = model.state("x", domain=(0, 20))

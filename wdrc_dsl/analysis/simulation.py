@@ -24,12 +24,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wdrc_dsl.analysis.draws import Source, draw_indices
-from wdrc_dsl.arrays import Floats, Ints, frozen
+from wdrc_dsl.arrays import Floats, Ints, edge_slack, frozen
 from wdrc_dsl.display.frames import entries_of, frame
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
 from wdrc_dsl.language.problem import Block, Problem, by_name, describe
 from wdrc_dsl.language.states import key_name
-from wdrc_dsl.memory import require_memory
+from wdrc_dsl.memory import explaining_memory_errors, require_memory
 from wdrc_dsl.routes.answer import Answer, Strategy
 from wdrc_dsl.tables import Row, Tabular
 
@@ -163,6 +163,7 @@ def _draw_other_worst_case(
     )
 
 
+@explaining_memory_errors("Reduce paths or steps.")
 def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: Any) -> Simulation:
     """Follow the answer's policy from the points `start`. Leaving the domain follows its rule."""
     problem, paths = answer.problem, len(start)
@@ -187,7 +188,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
         next_states, stage_terms = outcome[:, :-1], outcome[:, -1]
         total += problem.discount**step * stage_terms
         clipped = np.clip(next_states, lower, upper)
-        left_domain |= (abs(clipped - next_states) > _DOMAIN_TOLERANCE * (upper - lower)).any(
+        left_domain |= (abs(clipped - next_states) > edge_slack(answer.box, _DOMAIN_TOLERANCE)).any(
             axis=1
         )
         if clipping:

@@ -13,7 +13,7 @@ its scale is the same in any units, and is roughly a distance in widths of the d
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -36,10 +36,16 @@ class Scales:
     problem: Problem
     box: Floats
     times: Sequence[int]
+    _known: dict[sympy.Expr, float] = field(default_factory=dict)
 
     def of(self, residual: sympy.Expr) -> float:
         """Return twice the residual's interquartile range, or else its range, its size, or 1."""
-        values = np.concatenate([self._values(residual, time) for time in self._some_times])
+        if residual not in self._known:
+            self._known[residual] = self._measure(residual)
+        return self._known[residual]
+
+    def _measure(self, residual: sympy.Expr) -> float:
+        values = np.concatenate([self._values(residual, time) for time in self.some_times])
         rows = [row[np.isfinite(row)] for row in values if np.isfinite(row).any()]
         if not rows:
             return 1.0
@@ -49,7 +55,8 @@ class Scales:
         return float(quartiles or ranges or size or 1.0)
 
     @property
-    def _some_times(self) -> list[int]:
+    def some_times(self) -> list[int]:
+        """A few of the times, from the first to the last."""
         places = np.unique(np.linspace(0, len(self.times) - 1, _TIMES).astype(int))
         return [self.times[place] for place in places]
 

@@ -100,12 +100,39 @@ class Stage:
                 soft = [*soft, *on_support(self.grid, constraint)]
             else:
                 hard.append(constraint)
-        residuals = unit_free(soft, Scales(problem, self.mesh.box, problem.distinct_times))
+        scales = Scales(problem, self.mesh.box, problem.distinct_times)
+        problem = replace(problem, controls=controls)
+        step = self._relaxing(problem, hard, soft, scales)
+
+        # A constraint that every node can keep needs no margin. If it had one, a state that must
+        # end on it, as a car must end at speed 0, would have a margin of 0 everywhere.
+        stuck = self._without_controls(step)
+        for source in dict.fromkeys(constraint.source for constraint in soft):
+            more = hard + [constraint for constraint in soft if constraint.source == source]
+            fewer = [constraint for constraint in soft if constraint.source != source]
+            trial = self._relaxing(problem, more, fewer, scales)
+            if self._without_controls(trial) == stuck:
+                hard, soft, step = more, fewer, trial
+        return step
+
+    def _relaxing(
+        self, problem: Problem, hard: list[Constraint], soft: list[Constraint], scales: Scales
+    ) -> BellmanStep:
+        """Return the step that keeps the `hard` constraints and measures the `soft` ones."""
+        residuals = unit_free(soft, scales)
         # Open controls get their ranges from the constraints, so these cannot be dropped.
-        hard += [Constraint(r - _RELAXATION, False, False, r) for r in residuals]
+        loose = [Constraint(r - _RELAXATION, False, False, r) for r in residuals]
         violation = sympy.Max(-LARGEST_MARGIN, *residuals, evaluate=False)
-        relaxed = replace(problem, controls=controls, stage_term=violation, constraints=tuple(hard))
-        return self._margin_step(relaxed)
+        return self._margin_step(
+            replace(problem, stage_term=violation, constraints=(*hard, *loose))
+        )
+
+    def _without_controls(self, step: BellmanStep) -> int:
+        """Return how often a node has no control in a step, at a few of the times."""
+        cost, effort = self._to_minimise(None), Effort(np.inf, rough=True)
+        times = Scales(self.problem, self.mesh.box, self.problem.distinct_times).some_times
+        sweeps = (step.bellman_operator(self.mesh.points, cost, t, None, effort) for t in times)
+        return sum(int(sweep.infeasible.sum()) for sweep in sweeps)
 
     def _margin_step(self, problem: Problem) -> BellmanStep:
         """Return a native step without an adversary, since the margins list the disturbances."""
