@@ -66,6 +66,18 @@ def test_a_deep_linear_model_is_found_to_be_linear_quadratic():
     assert nested == pytest.approx(value(lambda x, u, h: u + (1 - h) ** 100 * (x - u)))
 
 
+def test_pyomo_takes_a_cut_expression_or_refuses_it_at_once():
+    def value(count):
+        model = wd.Model("map", horizon=1)
+        u, rate = model.control("u", bounds=(1, 2)), model.parameter("rate", 0.5)
+        model.minimize(iterated(lambda z: rate * z + (1 - rate) * (z + 1), u, count))
+        return model.solve(backend="pyomo").value()
+
+    assert value(10) == pytest.approx(6)
+    with pytest.raises(wd.ModelError, match="backend='native'"):
+        value(40)
+
+
 def test_work_grows_with_the_distinct_nodes():
     sizes = []
     for count in 25, 100:

@@ -270,7 +270,7 @@ class Lowering:
 def rewritten(expression: sympy.Basic) -> sympy.Basic | None:
     """Return the expression in terms of simpler operations, or None if there is no way."""
     if isinstance(expression, Shared):
-        return expression.body
+        return expression.body if expression.can_be_written_out else None
     if isinstance(expression, Choice):
         *others, last = expression.entries
         tests = [sympy.Eq(expression.position, place) for place in range(len(others))]

@@ -65,7 +65,10 @@ def misuse(
     declared: Declaration, where: str, expression: sympy.Basic, allowed: Set[sympy.Symbol]
 ) -> Iterator[str]:
     """Yield what is wrong with an expression that may use the `allowed` symbols alone."""
-    for symbol in sorted(expression.free_symbols - allowed, key=str):
+    # One entry stands for all of a vector, since a table may have thousands.
+    wrong = sorted(expression.free_symbols - allowed, key=lambda symbol: symbol.name, reverse=True)
+    by_name = {symbol.name.partition("[")[0]: symbol for symbol in wrong}
+    for symbol in reversed(by_name.values()):
         if symbol == declared.time and declared.horizon is None:
             yield f"{where} uses model.time, which needs a horizon: Model(..., horizon=T)."
         elif symbol == declared.time or symbol in flatten(declared.blocks):

@@ -29,6 +29,8 @@ from sympy.core.operations import AssocOp
 _DEEPEST_WHOLE, _SMALL_TREE, _MOST_REPETITION = 40, 2000, 8
 #: In any other expression, an argument that is deeper or has a larger tree becomes a piece.
 _DEEPEST_PIECE, _LARGEST_PIECE = 16, 100
+#: A walk of a tree would overflow Python's stack beyond this depth, and crawl beyond this size.
+_DEEPEST_TREE, _LARGEST_TREE = 200, 200_000
 
 #: These have variables of their own, which must not be hidden from them.
 _BINDERS = (ExprWithLimits, sympy.Derivative, sympy.Subs, sympy.Lambda)
@@ -52,6 +54,7 @@ class Shared(sympy.Expr):
 
     body: sympy.Expr
     inner: tuple[Shared, ...]
+    _written_out: _Extent
     _serial_number: int
     _has_integer_values: bool
 
@@ -63,6 +66,7 @@ class Shared(sympy.Expr):
             self = super().__new__(cls, *sorted(body.free_symbols, key=lambda symbol: symbol.name))
             self.body = body
             self.inner = tuple(part for part in _bottom_up([body]) if isinstance(part, Shared))
+            self._written_out = _written_out(body)
             self._serial_number = next(_SERIAL_NUMBERS)
             self._has_integer_values = has_integer_values(body)
             _NODE_OF_BODY[body] = self
@@ -71,6 +75,11 @@ class Shared(sympy.Expr):
     def pending(self, done: Container[sympy.Basic] = ()) -> list[Shared]:
         """Return this node and those inside it that are not `done`, each after those it holds."""
         return _bottom_up([self], lambda node: [part for part in node.inner if part not in done])
+
+    @property
+    def can_be_written_out(self) -> bool:
+        """Whether code that knows only trees, as Pyomo's does, can take the whole expression."""
+        return self._written_out.depth <= _DEEPEST_TREE and self._written_out.size <= _LARGEST_TREE
 
     @property
     def func(self) -> Callable[..., sympy.Expr]:
@@ -201,6 +210,17 @@ def _needs_cutting(nodes: Sequence[sympy.Basic]) -> bool:
             return True
         extents[id(node)] = extent
     return False
+
+
+def _written_out(body: sympy.Expr) -> _Extent:
+    """Return the extent that a body would have without any `Shared` node."""
+    extents: dict[int, _Extent] = {}
+    for node in _bottom_up([body]):
+        if isinstance(node, Shared):
+            extents[id(node)] = node._written_out
+        else:
+            extents[id(node)] = _extent([extents[id(argument)] for argument in _arguments(node)])
+    return extents[id(body)]
 
 
 def _extent(arguments: Sequence[_Extent]) -> _Extent:

@@ -21,19 +21,19 @@ class ExitChance:
 
     def __init__(self, grid: Discretisation) -> None:
         self._grid = grid
-        self._waiting: dict[int, Sweep] = {}  # The key is the time.
+        self._waiting: dict[int, tuple[Sweep, Floats]] = {}  # The key is the time.
         self._largest = 0.0
 
-    def add(self, sweep: Sweep, time: int) -> None:
-        """Take account of the sweep at a time."""
+    def add(self, sweep: Sweep, time: int, points: Floats) -> None:
+        """Take account of the sweep at a time, which has a point for each node."""
         if not (self._grid.problem.x and self._grid.problem.discount):
             return
         size = sweep.worst.weights.size
         if size > _BATCH:
-            chance = Transitions(self._grid, time).outside_probability(sweep)
+            chance = Transitions(self._grid, time, points).outside_probability(sweep)
             self._largest = max(self._largest, chance)
             return
-        self._waiting[time] = sweep
+        self._waiting[time] = sweep, points
         if size * len(self._waiting) > _BATCH:
             self._take_waiting()
 
@@ -45,7 +45,7 @@ class ExitChance:
 
     def _take_waiting(self) -> None:
         mesh, noise = self._grid.mesh, self._grid.program.noise
-        sweeps = list(self._waiting.values())
+        sweeps, points = zip(*self._waiting.values(), strict=True)
         # The axes are the stage, the node, the atom and the entry of a vector.
         times = np.array(list(self._waiting), dtype=float)[:, None, None, None]
         controls = np.array([sweep.controls for sweep in sweeps])[:, :, None]
@@ -55,7 +55,7 @@ class ExitChance:
             atoms = np.array([sweep.worst.atoms for sweep in sweeps])
             distributions.append((atoms, np.array([sweep.worst.weights for sweep in sweeps])))
         for atoms, weights in distributions:
-            states = self._dynamics(mesh.points[:, None], times, controls, atoms)
+            states = self._dynamics(np.array(points)[:, :, None], times, controls, atoms)
             chances = (weights * mesh.outside(states)).sum(axis=-1)
             self._largest = float(chances.max(where=is_feasible, initial=self._largest))
         self._waiting.clear()

@@ -17,13 +17,13 @@ from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Value, ValueAtStage
 from wdrc_dsl.routes.grid import diagnostics
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.exits import ExitChance
 from wdrc_dsl.routes.grid.infeasibility import infinite_values
 from wdrc_dsl.routes.grid.iteration import iterate
 from wdrc_dsl.routes.grid.operators import Operators
 from wdrc_dsl.routes.grid.table import StageTable, as_cost_to_go, costs_at_nodes
-from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.report import Report
-from wdrc_dsl.routes.stage.step import Effort, Sweep
+from wdrc_dsl.routes.stage.step import Effort
 from wdrc_dsl.routes.task import Task
 
 #: The share of `tol` that the searches over the controls may use up, over a whole horizon.
@@ -70,6 +70,8 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
     grid = operators.grid
     costs, controls = _starting_point(grid, task.options.initial)
     outcome = iterate(operators, costs, controls, task.options, progress)
+    exits = ExitChance(grid)
+    exits.add(outcome.sweep, 0, operators.points)
     report = Report(
         task.options.method,
         grid.backend,
@@ -77,7 +79,7 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
         iterations=len(outcome.residuals),
         residuals=outcome.residuals,
         error_bound=outcome.error_bound,
-        outside_probability=_leaving_probability(operators, outcome.sweep, 0),
+        outside_probability=exits.largest(),
     )
     warnings = []
     if not (outcome.converged or progress.expired):  # A time limit has its own warning.
@@ -94,14 +96,14 @@ def _backward_induction(
     grid, problem = operators.grid, task.problem
     cost_to_go = as_cost_to_go(problem, grid.mesh, task.final_value, times.stop)
     tables, residuals = [], []
-    sweep, error, leaving = None, 0.0, 0.0
+    sweep, error, exits = None, 0.0, ExitChance(grid)
     for time in reversed(times):
         scale = 0.0 if sweep is None else spread(sweep.values)
         accuracy = _SEARCH_SHARE * task.options.tol * min(1.0, scale) / len(times)
         sweep = operators.apply(cost_to_go, time, sweep, Effort(accuracy))
         error += accuracy
         if cost_to_go.depends_on_states:
-            leaving = max(leaving, _leaving_probability(operators, sweep, time))
+            exits.add(sweep, time, operators.points)
         table = operators.table(sweep, time, cost_to_go)
         with np.errstate(invalid="ignore"):
             residuals.append(largest(table.cost.costs - cost_to_go.at(grid.mesh.points)))
@@ -117,7 +119,7 @@ def _backward_induction(
         iterations=len(times),
         residuals=tuple(residuals),
         error_bound=error,
-        outside_probability=leaving,
+        outside_probability=exits.largest(),
     )
     return GridResult(tuple(reversed(tables)), report, [])
 
@@ -135,10 +137,3 @@ def _starting_point(grid: Discretisation, initial: Value | None) -> tuple[Floats
     if guess is None or guess.shape[1] != len(problem.u):
         return costs, None
     return costs, np.where(integer_mask(problem.controls), np.rint(guess), guess)
-
-
-def _leaving_probability(operators: Operators, sweep: Sweep, time: int) -> float:
-    grid = operators.grid
-    if not (grid.problem.x and grid.problem.discount):
-        return 0.0
-    return Transitions(grid, time, operators.points).outside_probability(sweep)
