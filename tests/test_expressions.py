@@ -151,7 +151,7 @@ np.sum(x, axis=0); np.prod(x); x % 2; 7 % x; x // 2; np.where(x != 3, x, 1); np.
 np.where((x > 0) & ~(x > 1), x, 0); np.where([True, False, True], x, 0); np.concatenate([x, [1]])
 np.abs(np.concatenate([x, x])); np.hstack([x, 2]); np.vstack([x, A]); np.append(x, 1); np.diff(x)
 np.cumsum(x); A.cumsum(axis=1); np.cumprod(x); np.clip(x, -1, 1); np.clip(x, None, 0)
-x.clip(0, x[0])
+x.clip(0, x[0]); np.clip(x[1], -1, 1); np.max(np.outer(x, x) + 1)
 np.max(x); x.min(); np.max(A, axis=0); np.maximum.accumulate(x); np.add.reduce(x); np.outer(x, x)
 np.dot(A, x); np.dot(x, 2); np.inner(x, x); np.trace(np.outer(x, x)); np.diag(x) @ x; np.roll(x, 1)
 np.var(x); np.std(x, ddof=1); np.average(x, weights=[1, 2, 3]); np.cross(x, A[0]); A.reshape(3, 2)

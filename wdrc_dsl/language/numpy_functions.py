@@ -7,8 +7,10 @@ of objects, and has the arguments of NumPy's function of the same name.
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,27 @@ import sympy
 from numpy.typing import NDArray
 
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.shared import distinct_parts
 
 Objects = NDArray[np.object_]
+
+#: Sympy compares all pairs of a maximum's arguments, which is slow beyond this many nodes in all.
+_MOST_COMPARED_NODES = 16
+
+
+def _extremum(kind: Any) -> Callable[..., sympy.Expr]:
+    """Return sympy's Max or Min, in a form that simplifies only where that is quick."""
+
+    @wraps(kind, assigned=["__name__"], updated=[])
+    def extremum(*entries: sympy.Expr) -> sympy.Expr:
+        nodes = list(itertools.islice(distinct_parts(entries), _MOST_COMPARED_NODES + 1))
+        is_quick = len(nodes) <= _MOST_COMPARED_NODES or all(entry.is_Number for entry in entries)
+        return kind(*entries, evaluate=is_quick)
+
+    return extremum
+
+
+_maximum, _minimum = _extremum(sympy.Max), _extremum(sympy.Min)
 
 #: What each NumPy function behind a Python operator does to single entries.
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -75,8 +96,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "absolute": sympy.Abs,
     "fabs": sympy.Abs,
     "ceil": sympy.ceiling,
-    "maximum": sympy.Max,
-    "minimum": sympy.Min,
+    "maximum": _maximum,
+    "minimum": _minimum,
 }
 #: These ask which entries are true or equal, and Python would answer for the symbols themselves.
 NEED_VALUES = frozenset(
@@ -118,9 +139,9 @@ def _norm(array: Objects, ord: Any = None, axis: Any = None, keepdims: bool = Fa
         if ord in (None, "fro", 2):
             return sympy.sqrt(sympy.Add(*(entry**2 for entry in entries)))
         if ord == np.inf:
-            return sympy.Max(*map(sympy.Abs, entries))
+            return _maximum(*map(sympy.Abs, entries))
         if ord == -np.inf:
-            return sympy.Min(*map(sympy.Abs, entries))
+            return _minimum(*map(sympy.Abs, entries))
         if ord == 0:
             return sympy.Add(*(_chosen(entry, sympy.S.One, sympy.S.Zero) for entry in entries))
         order = sympy.nsimplify(ord, rational=True)
@@ -147,10 +168,10 @@ REDUCTIONS: dict[str, Callable[..., Objects]] = {
     "sum": _reduction(sympy.Add),
     "prod": _reduction(sympy.Mul),
     "mean": _reduction(lambda *entries: sympy.Add(*entries) / len(entries)),
-    "max": _reduction(sympy.Max),
-    "amax": _reduction(sympy.Max),
-    "min": _reduction(sympy.Min),
-    "amin": _reduction(sympy.Min),
+    "max": _reduction(_maximum),
+    "amax": _reduction(_maximum),
+    "min": _reduction(_minimum),
+    "amin": _reduction(_minimum),
     "all": _reduction(lambda *entries: sympy.And(*map(_condition, entries))),
     "any": _reduction(lambda *entries: sympy.Or(*map(_condition, entries))),
     "norm": _norm,

@@ -118,6 +118,10 @@ class ModelSymbol(sympy.Symbol):
             )
         return numpy_ufunc(ufunc, method, inputs, options)
 
+    def clip(self, low: Any = None, high: Any = None, out: None = None) -> sympy.Expr:
+        """Return the symbol kept within two ends. ``np.clip`` calls this."""
+        return np.clip(Vector(np.array(self)), low, high)
+
     def __float__(self) -> float:
         raise _NoTruthValue(
             f"{self} is a symbol, not a number. Use sympy's functions in place of math's, "
