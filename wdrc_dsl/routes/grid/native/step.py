@@ -95,7 +95,8 @@ class NativeStep(BellmanStep):
         warm_step = _warm_step(cost_to_go, effort.accuracy)
         job = self._job(points, cost_to_go, start, optimise)
         if stage.tape.first_control > points.shape[1]:  # The tape reads the time after the state.
-            job = replace(job, points=np.insert(job.points, points.shape[1], time, axis=1))
+            times = np.full((len(points), 1), time)
+            job = replace(job, points=np.ascontiguousarray(np.hstack([job.points, times])))
 
         def prepare(thread: int) -> Callable[[int, int], tuple[int, int, int]]:
             if thread not in self._workspaces:
