@@ -91,5 +91,5 @@ def test_a_fixed_cost_on_a_continuous_control():
     assert model.solve(backend="pyomo").value() == pytest.approx(0.09)
     model, u = one_stage()
     model.minimize((u - 0.3) ** 2 + Piecewise((0, u > 9), (500, True)))
-    with pytest.warns(wd.WdrcWarning, match="no global scan"):
-        assert model.solve(backend="pyomo").check().error == np.inf
+    with pytest.raises(wd.ModelError, match="makes the cost jump"):
+        model.solve(backend="pyomo")

@@ -32,7 +32,7 @@ class Log:
         self.violation = 0.0
         self._notes: list[str] = []
         self._local_notes: list[str] = []
-        self._warned: set[str] = set()
+        self._has_warned = False
 
     def forget_sweep(self) -> None:
         """Drop what the last sweep found, since it does not decide the answer."""
@@ -62,21 +62,16 @@ class Log:
             self._local_notes.append(note)
 
     def warn_of_rounds(self, state: Floats, time: int, violation: float) -> None:
-        """Warn that the exchange method did not converge."""
-        self._warn_once(
-            "The exchange method ran out of rounds",
-            f" at {self._problem.where(state, time)}, where the cost may be {violation:.2g} above "
-            "the optimum. report.violation has the largest such gap. Give the disturbance fewer "
-            "points in grid, or use backend='native'.",
-        )
-
-    def warn_of_condition(self) -> None:
-        """Warn that nothing searched the other side of a condition on a control."""
-        self._warn_once(
-            "A condition depends on a control, and there was no global scan",
-            ". A local solver cannot see a jump of the cost, so it may have missed the optimum. "
-            "Bound the controls, or use an integer control for the switch.",
-        )
+        """Note that the exchange method did not converge, and warn the first time."""
+        self.note("The exchange method ran out of rounds.")
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"The exchange method ran out of rounds at {self._problem.where(state, time)}, "
+                f"where the cost may be {violation:.2g} above the optimum. report.violation has "
+                "the largest such gap. Give the disturbance fewer points in grid, or use "
+                "backend='native'."
+            )
 
     @contextlib.contextmanager
     def reporting_failures(self, state: Floats, time: int) -> Iterator[None]:
@@ -97,9 +92,3 @@ class Log:
         if cause in _ADVICE:
             return SolveError(f"the step at {where} is {cause}: {_ADVICE[cause]}.")
         return SolveError(f"the step at {where} failed: {cause}. Try backend='native'.")
-
-    def _warn_once(self, subject: str, details: str) -> None:
-        self.note(f"{subject}.")
-        if subject not in self._warned:
-            self._warned.add(subject)
-            warn(subject + details)

@@ -39,7 +39,7 @@ from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Findings, Start, Sweep
 
 _MOST_SCANNED_CONTROLS = 8
-#: A scan for a condition on a control is thorough up to this many controls, and rough beyond.
+#: The native search, which a cost with a jump needs, takes this many continuous controls.
 _MOST_SEARCHED_CONTROLS = 6
 #: A gap of at most this many tolerances counts as proof of the optimum.
 _PROVING_GAP = 100
@@ -95,16 +95,19 @@ class PyomoStep(BellmanStep):
             allowed_gap = largest(values - cost_to_go.costs)
         unproved = np.flatnonzero(gaps > allowed_gap).tolist()
         if unproved:
-            has_condition = names_points(self.program, cost_to_go, time)
             starts = [incumbents[i] for i in unproved]
-            scanned = self._scan(evaluator, points[unproved], starts, has_condition, effort)
-            for i, incumbent in zip(unproved, scanned or starts, strict=True):
+            jumps = names_points(self.program, cost_to_go, time)
+            if jumps:
+                starts = self._search_across_jumps(evaluator, points[unproved], starts, effort)
+            else:
+                starts = self._scan(evaluator, points[unproved], starts)
+            for i, incumbent in zip(unproved, starts, strict=True):
                 with self._log.reporting_failures(points[i], time):
                     try:
                         incumbents[i] = self._solve_locally(evaluator, points[i], incumbent, effort)
                     except SolverFailure:
-                        # A jump can defeat a smooth solver. The scan's result then stands.
-                        if not (has_condition and scanned and np.isfinite(incumbent.value)):
+                        # A jump can defeat a smooth solver. The search's result then stands.
+                        if not (jumps and np.isfinite(incumbent.value)):
                             raise
                         incumbents[i], self._log.has_solved = incumbent, True
                 self.tick(i / len(points))
@@ -225,33 +228,41 @@ class PyomoStep(BellmanStep):
                 return self._exchange(evaluator, formulation, table, state, incumbent, effort).best
 
     def _scan(
-        self,
-        evaluator: StageEvaluator,
-        states: Floats,
-        incumbents: list[Incumbent],
-        has_condition: bool,
-        effort: Effort,
-    ) -> list[Incumbent] | None:
-        """Return the better of each incumbent and a global scan, or None if there can be no scan.
-
-        It is only a rough start, unless a condition on a control may make the cost jump.
-        """
-        control_count = len(self.program.problem.u)
-        is_thorough = has_condition and control_count <= _MOST_SEARCHED_CONTROLS
-        effort = Effort(effort.accuracy) if is_thorough else Effort(np.inf, rough=True)
-        if control_count > _MOST_SCANNED_CONTROLS:
+        self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent]
+    ) -> list[Incumbent]:
+        """Return the better of each incumbent and a rough global scan, if there can be one."""
+        if len(self.program.problem.u) > _MOST_SCANNED_CONTROLS:
             self._log.note("With so many controls there was no global scan for a start.")
-        else:
-            start = Sweep.join([incumbent.sweep for incumbent in incumbents])
-            with contextlib.suppress(ModelError):
-                sweep = self._native.bellman_operator(
-                    states, evaluator.cost_to_go, evaluator.time, start, effort
-                )
-                return _incumbents(sweep, [incumbent.pool for incumbent in incumbents])
+            return incumbents
+        try:
+            return self._native_search(evaluator, states, incumbents, Effort(np.inf, rough=True))
+        except ModelError:
             self._log.note("A control is unbounded, so there was no global scan for a start.")
-        if has_condition:
-            self._log.warn_of_condition()
-        return None
+            return incumbents
+
+    def _search_across_jumps(
+        self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent], effort: Effort
+    ) -> list[Incumbent]:
+        """Return the incumbents after a full native search, or raise if there can be none."""
+        refusal = ModelError(
+            "a condition on a control makes the cost jump, which a local solver cannot see. Bound "
+            f"the controls and use at most {_MOST_SEARCHED_CONTROLS} continuous ones, so that "
+            "they can be searched, or model the switch with an integer control."
+        )
+        if sum(not u.is_integer for u in self.program.problem.u) > _MOST_SEARCHED_CONTROLS:
+            raise refusal
+        try:
+            return self._native_search(evaluator, states, incumbents, Effort(effort.accuracy))
+        except ModelError as error:
+            raise refusal from error
+
+    def _native_search(
+        self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent], effort: Effort
+    ) -> list[Incumbent]:
+        start = Sweep.join([incumbent.sweep for incumbent in incumbents])
+        cost_to_go, time = evaluator.cost_to_go, evaluator.time
+        sweep = self._native.bellman_operator(states, cost_to_go, time, start, effort)
+        return _incumbents(sweep, [incumbent.pool for incumbent in incumbents])
 
     def _joined(self, states: Floats, time: int, incumbents: list[Incumbent]) -> Sweep:
         """Return the incumbents of all the states as one sweep."""
