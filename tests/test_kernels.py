@@ -244,7 +244,7 @@ def test_mypy_rejects_a_misspelt_field(tmp_path):
         (tmp_path / "wdrc_dsl" / folder / "__init__.py").touch()
     for name, right, wrong in [
         ("kernels/transport.py", "work.worst.penalty =", "work.worst.penality ="),
-        ("kernels/losses.py", "work.cells.offset", "work.cells.ofset"),
+        ("kernels/interpolation.py", "work.cells.offset", "work.cells.ofset"),
         ("allocation.py", "anchors=", "ankers="),
     ]:
         path = tmp_path / native / name
