@@ -62,7 +62,8 @@ def test_many_disturbances_in_a_dynamic_model():
     model.minimize(x**2 + u**2)
     model.ambiguity(wd.WassersteinBall(samples, radius=0.005, p=2))
     summed = simple(ambiguity=wd.WassersteinBall(samples.sum(axis=1), radius=0.01, p=2))[0]
-    solution = model.solve(grid={"x": 21})
+    with pytest.warns(wd.WdrcWarning, match="local maximum"):
+        solution = model.solve(grid={"x": 21})
     expected = summed.solve(grid={"x": 21, "w": np.linspace(-0.2, 0.2, 2001)})
     assert solution.report.converged
     assert solution.value(x=[-1, 0, 0.5]) == pytest.approx(expected.value(x=[-1, 0, 0.5]), abs=1e-4)

@@ -203,7 +203,8 @@ def test_five_assets_against_a_conic_program():
     model.maximize(consume - consume**2 / 4)
     model.ambiguity(wd.WassersteinBall(returns, radius=0.01, p=1))
     assert "6 continuous controls" in model.explain()
-    solution = model.solve()
+    with pytest.warns(wd.WdrcWarning, match="local maximum"):
+        solution = model.solve()
 
     nodes = solution._answer.grid.mesh.axes[0]
     values = solution.value(x=nodes)

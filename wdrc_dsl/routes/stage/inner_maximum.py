@@ -179,7 +179,7 @@ class InnerMaximum:
         if all(self._requests[symbol].nodes is not None for symbol in problem.w):
             return "the grid lists the disturbance's points"
         if self._uncertain_rule is not None and not isinstance(cost_to_go, ExpressionCost):
-            return f"it moves the next '{self._uncertain_rule}', whose value is only a table"
+            return f"the next '{self._uncertain_rule}' is uncertain, and its value is only a table"
         return None
 
     def _structure(self, cost_to_go: CostToGo | None, time: int) -> LossStructure:
