@@ -134,3 +134,17 @@ def test_the_command_line(capsys):
     flags = ["--accuracy", "0.01", "--time-limit", "600", "--at", "y=1"]
     assert main(["solve", str(ROOT / "models/growth.py"), *flags]) == 0
     assert "estimated error" in capsys.readouterr().out
+
+
+def test_everywhere_leaves_out_the_edge_of_a_feasible_set():
+    model, x, u, w = simple(rule=lambda x, u, w: x, bounds=(0, 0.5))
+    model.subject_to(x + w - u <= 0.31)
+    with pytest.warns(wd.WdrcWarning, match="infinite"):
+        solution = model.solve(accuracy=1e-3, grid={"x": 41})
+    assert solution.report.converged and "band of about 2%" in str(solution.report)
+    points = np.linspace(-1, 0.55, 500)
+    true = 10 * (points**2 + np.maximum(points - 0.11, 0) ** 2)
+    assert solution.value(x=points) == pytest.approx(true, abs=1e-3)
+    with pytest.warns(wd.WdrcWarning) as caught:
+        assert not model.solve(accuracy=1e-3, at={"x": 0.9}).report.converged
+    assert "`at` is infinite" in str(caught[-1].message)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 #: What "everywhere" means for a value that is infinite in places.
 EDGE_REMARK = (
     "The estimate leaves out the states of infinite value, whose edge moves with the grid, and a "
-    f"band of {EDGE_SHARE:.0%} of the domain's width beside them."
+    f"band of about {EDGE_SHARE:.0%} of the domain's width beside them."
 )
 #: An axis needs so many nodes to be thinned twice.
 FEWEST_NODES = 5

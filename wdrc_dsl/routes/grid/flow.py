@@ -25,7 +25,8 @@ from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.linear import solve_discounted
-from wdrc_dsl.routes.grid.table import StageTable
+from wdrc_dsl.routes.grid.queries import RestrictedQueries
+from wdrc_dsl.routes.grid.table import RestrictedCost, StageTable
 from wdrc_dsl.routes.grid.transition import Transitions
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Sweep
 
@@ -42,23 +43,14 @@ class Run:
     tables: Sequence[StageTable]
     table: StageTable
     grid: Discretisation
-    step: Callable[[], BellmanStep]
+    find_worst: Callable[[StageTable], Distributions]
 
     @cached_property
     def sweep(self) -> Sweep:
         """The stage's controls with their worst case."""
-        table, mesh, noise = self.table, self.grid.mesh, self.grid.program.noise
+        table, mesh = self.table, self.grid.mesh
         costs = table.cost.at(mesh.points)
-        if noise.nominal:
-            worst = Distributions.nominal(noise, mesh.size)
-        else:
-            effort = Effort(_TOLERANCE * spread(costs))
-            worst = (
-                self.step()
-                .policy_operator(mesh.points, table.cost_to_go, table.time, table.controls, effort)
-                .worst
-            )
-        return Sweep(costs, table.controls, worst, np.isinf(costs))
+        return Sweep(costs, table.controls, self.find_worst(table), np.isinf(costs))
 
     @cached_property
     def transitions(self) -> Transitions:
@@ -112,7 +104,23 @@ class Flow:
         firsts = range(0, len(self._tables), self._length)
         for first in reversed(firsts) if backwards else firsts:
             tables = self._tables[first : first + self._length]
-            yield Run(tables, tables[(len(tables) - 1) // 2], self._clipped, lambda: self._step)
+            yield Run(tables, tables[(len(tables) - 1) // 2], self._clipped, self._worst_cases)
+
+    def _worst_cases(self, table: StageTable) -> Distributions:
+        nodes, noise = self.grid.mesh.points, self.grid.program.noise
+        if noise.nominal:
+            return Distributions.nominal(noise, len(nodes))
+        if isinstance(table.cost, RestrictedCost):
+            return self._queries.worst_case(table, nodes, table.controls)
+        effort = Effort(_TOLERANCE * spread(table.cost.costs))
+        sweep = self._step.policy_operator(
+            nodes, table.cost_to_go, table.time, table.controls, effort
+        )
+        return sweep.worst
+
+    @cached_property
+    def _queries(self) -> RestrictedQueries:
+        return RestrictedQueries(self.grid, None)
 
     @cached_property
     def _step(self) -> BellmanStep:
