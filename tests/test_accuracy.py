@@ -148,3 +148,12 @@ def test_everywhere_leaves_out_the_edge_of_a_feasible_set():
     with pytest.warns(wd.WdrcWarning) as caught:
         assert not model.solve(accuracy=1e-3, at={"x": 0.9}).report.converged
     assert "`at` is infinite" in str(caught[-1].message)
+
+
+def test_calibrate_passes_the_accuracy_on():
+    ball = wd.WassersteinBall([-0.1, 0.1, 0, 0.05], radius=0.05, p=1)
+    options = {"at": {"x": 0}, "folds": 2, "grid": {"x": 5}, "candidates": [0.01]}
+    model = simple(ambiguity=ball)[0]
+    assert wd.calibrate(model, accuracy=0.1, **options).failures == ()
+    with pytest.raises(wd.SolveError, match="accuracy 1e-30 was not reached"):
+        wd.calibrate(model, accuracy=1e-30, **options)

@@ -107,6 +107,16 @@ class Leaving:
         return departures
 
 
+def stays_within(mesh: Mesh, grid: Discretisation, tables: Sequence[StageTable]) -> bool:
+    """Return whether, in stages solved on a wider grid, no state of `mesh` moves beyond it."""
+    inside = ~mesh.outside(grid.mesh.points[:, : len(mesh.axes)])
+    for run in Flow(grid, tables, runs=len(tables)).runs():
+        chunks = run.transitions.map_chunks(partial(_outside, mesh), run.sweep, run.sweep.worst)
+        if any(inside[rows].any() for rows, _, _ in chunks):
+            return False
+    return True
+
+
 def side_text(grid: Discretisation, side: Side) -> str:
     """Return a side in the user's names, such as ``'x' above 2.5``."""
     axis, end = side

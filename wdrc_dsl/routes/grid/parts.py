@@ -10,7 +10,7 @@ from wdrc_dsl.errors import WdrcError
 from wdrc_dsl.routes.grid import variants
 from wdrc_dsl.routes.grid.convergence import Comparison, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
-from wdrc_dsl.routes.grid.leaving import Leaving, side_text
+from wdrc_dsl.routes.grid.leaving import Leaving, side_text, stays_within
 from wdrc_dsl.routes.grid.spacing import interpolation_error, with_visits
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 from wdrc_dsl.routes.grid.variants import Side
@@ -131,6 +131,10 @@ def _domain_part(trials: Trials, base: Trial, target: Target) -> Part:
         comparison = compare(sequence, mesh, target)
         if comparison.settled:
             break
+        is_unused = len(sequence) == 2 and not base.report.outside_probability
+        if is_unused and stays_within(mesh, wider.grid, wider.answer.tables):
+            # The change comes from interpolating beside a constraint, which is the states' error.
+            return Part(tried, 0.0, 0.0)
         if len(sequence) > 2 and comparison.change(-2) < comparison.change(0) / 10:
             break
     if len(sequence) == 1:

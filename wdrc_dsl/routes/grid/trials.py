@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 #: Values carry a rounding error of about this share of the largest one.
 _ROUNDING = 1e-13
+#: A back end's own tolerances scatter the values by up to this share of their range.
+_SCATTER = {"native": 1e-9, "pyomo": 1e-6}
 
 
 class Trial(NamedTuple):
@@ -91,5 +93,6 @@ class Trials:
 
 def compare(trials: Sequence[Trial], mesh: Mesh, target: Target) -> Comparison:
     """Return the comparison of successive trials."""
-    noise = 2 * max(trial.iteration_error for trial in trials)
+    scatter = _SCATTER[trials[0].grid.backend] * trials[0].scale
+    noise = 2 * max(trial.iteration_error for trial in trials) + scatter
     return Comparison([trial.answer for trial in trials], mesh, target, noise)
