@@ -210,3 +210,11 @@ def test_a_single_precision_transition_matrix_is_accepted():
     model = wd.Model("single", horizon=2)
     model.minimize(model.markov_state("s", [0, 1], transition))
     assert_allclose(model.solve().value(s=[0, 1]), [0.1, 1.7], rtol=1e-6)
+
+
+def test_a_computed_vector_has_the_members_of_an_array():
+    u = wd.Model("members", horizon=1).control("u", 2)
+    joined = np.concatenate([u, [3]])
+    assert joined.dtype == object and list(joined.flat) == [u[0], u[1], 3]
+    assert joined.take([1, 0]).tolist() == [u[1], u[0]] and joined.item(0) == u[0]
+    assert sympy.Matrix(joined).shape == (3, 1)

@@ -104,6 +104,12 @@ class Vector:
     ravel, flatten, squeeze = _method(np.ravel), _method(np.ravel), _method(np.squeeze)
     copy, tolist = _method(np.copy), _method(np.ndarray.tolist)
 
+    def __getattr__(self, name: str) -> Any:
+        """Give a computed vector, such as the result of ``np.concatenate``, an array's members."""
+        if name.startswith("_") or self._name or not hasattr(np.ndarray, name):
+            raise AttributeError(f"'Vector' object has no attribute '{name}'")
+        return getattr(self._entries.copy(), name)
+
     def __len__(self) -> int:
         return len(self._entries)
 
