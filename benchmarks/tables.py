@@ -68,5 +68,5 @@ if __name__ == "__main__":
         print("battery, Wasserstein ball" if uncertain else "battery, known prices")
         for task, long in year.items():
             print(f"  {task}: {tenth[task]:.3f} s, a year {long:.3f} s ({long / tenth[task]:.1f}x)")
-    short, long = (seconds(lambda n=steps: logistic(n).solve()) for steps in (100, 1000))
-    print(f"logistic map: 100 steps {short:.2f} s, 1,000 steps {long:.2f} s ({long / short:.1f}x)")
+    short, long = (seconds(lambda n=steps: logistic(n).solve()) for steps in (50, 500))
+    print(f"logistic map: 50 steps {short:.2f} s, 500 steps {long:.2f} s ({long / short:.1f}x)")

@@ -96,7 +96,7 @@ def test_only_the_registry_names_a_route():
 def test_the_back_ends_know_nothing_of_the_iteration():
     allowed = {
         "native": {"mesh", "table", "threads"},
-        "pyomo": {"mesh", "table", "discretisation", "native"},
+        "pyomo": {"mesh", "table", "discretisation", "constraints", "native"},
     }
     for own, other in imports():
         if own[:2] == other[:2] == ("routes", "grid") and own[2] in allowed:

@@ -7,6 +7,7 @@ import pickle
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 import sympy
 from sympy import Eq, Max, Min, Piecewise, oo
@@ -342,3 +343,14 @@ def test_plots_show_the_set():
     x, height = model.solve(grid={"x": 5}).plot("feasible").lines[-1].get_data()
     assert x[np.isfinite(height)].max() == pytest.approx(1.3, abs=0.03)
     plt.close("all")
+
+
+def test_an_exported_step_keeps_the_next_state_within_its_constraints():
+    model = wd.Model("ceiling", discount=0.5)
+    x, u = model.state("x", domain=(0, 1)), model.control("u", bounds=(0, 2))
+    model.dynamics({x: x + u})
+    model.subject_to(x <= 1)
+    model.maximize(u)
+    program = model.to_pyomo({"x": 0.25}, model.solve(grid={"x": 5}))
+    pyo.SolverFactory("highs").solve(program)
+    assert (pyo.value(program.objective), program.u.value) == pytest.approx((0.75, 0.75))

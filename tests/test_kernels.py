@@ -96,6 +96,9 @@ def tiny_solves():
     def bumpy(w):
         return sympy.sin(2 * w[0]) + w[0] * w[1] + sympy.exp(w[1] / 2)
 
+    def fixed_cost(x, u, w):
+        return (x + u) ** 2 + sympy.Piecewise((0, sympy.Eq(u, 0.1)), (0.5, u**3 + u > x), (1, True))
+
     def special(x, u, w):
         return sympy.gamma(2 + u + w) + sympy.erf(x * u) + sympy.atan2(u, 2 + w)
 
@@ -109,6 +112,7 @@ def tiny_solves():
         "custom": {"ambiguity": Contamination(samples)},
         "special": {"cost": special},
         "pole": {"cost": lambda x, u, w: 1 / u**2 + u**2 + sympy.exp(800 * u) / 1e300},
+        "fixed cost": {"cost": fixed_cost},
         "error: custom": {"ambiguity": Broken(samples)},
         "error: cost": {"cost": lambda x, u, w: sympy.log(u + w)},
         "error: state": {"rule": lambda x, u, w: sympy.sqrt(x + w)},

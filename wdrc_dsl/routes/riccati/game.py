@@ -188,6 +188,7 @@ def _minimise(stage: StageMatrices, loss: Floats, units: Floats) -> tuple[Floats
         raise Unbounded(linear.astype(float))
     units = np.where(units == 0, np.sqrt(largest_term) or 1, units)
     units[-1] = max(units[-1], largest(loss[-1, :-1] / units[:-1]))
+    units = np.exp2(np.rint(np.log2(units)))  # Powers of two scale without rounding.
     scaled = loss / np.outer(units, units)
     kept = np.r_[x, -1]  # the places of x and of the constant
     gain = _optimal_gain(scaled[u, u], scaled[u][:, kept])

@@ -63,9 +63,15 @@ class InnerMaximum:
         self._latest: tuple[object, LossStructure] | None = None
         #: The most by which a cone program has failed to prove a worst case so far.
         self.shortfall = 0.0
+        #: The largest distance so far between a worst case and its proven bound, however small.
+        self.proof_gap = 0.0
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_latest": None}  # A graph may hold functions that do not pickle.
+
+    def note_proof_gap(self, amount: float) -> None:
+        """Record the distance between a worst case and its proven bound."""
+        self.proof_gap = max(self.proof_gap, amount)
 
     def note_shortfall(self, amount: float) -> None:
         """Record that a worst case may be too mild by this much."""

@@ -138,6 +138,7 @@ class ExactWorstCases:
         owners = np.append(np.arange(len(weights) - 1), job.splits[state])
         gap = moves.bound - self._oracle.gain(inputs, atoms, owners, weights)
         allowed = _PROVING_GAP * max(moves.scale, moves.bound) + moves.rounding
+        self._program.inner.note_proof_gap(abs(gap))
         return moves, 0.0 if abs(gap) <= allowed else abs(gap)
 
     def _search_with_oracle(self, work: Workspace, job: Job, state: int, run: RunState) -> None:

@@ -13,6 +13,7 @@ from wdrc_dsl.arrays import Floats, Ints, largest
 from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.states import confine
 from wdrc_dsl.routes.answer import ClosedForm, ValueAtStage
+from wdrc_dsl.routes.grid.constraints import StateConstraints
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
@@ -43,7 +44,7 @@ def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteMode
         if closed_form is None:
             confine(problem, x, grid.mesh.box)
             table = as_cost_to_go(problem, grid.mesh, value, time + 1)
-            return _export(grid.program, point, table, time)
+            return _export(_with_next_limits(grid, time), point, table, time)
         value = _quadratic(problem.x, closed_form)
         clips = False
     bounded = np.isfinite(box).all(axis=0)
@@ -53,6 +54,14 @@ def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteMode
         clips = False
     cost_to_go = ExpressionCost.of_value(problem, value, time + 1, box if clips else None)
     return _export(replace(grid.program, box=box), point, cost_to_go, time)
+
+
+def _with_next_limits(grid: Discretisation, time: int) -> StageProgram:
+    """Return the program in which the next state keeps the constraints on states, as in a solve."""
+    problem = grid.problem
+    restated = StateConstraints(grid).before_table(is_last=time + 1 == problem.horizon)
+    constraints = tuple(dict.fromkeys(problem.constraints + restated.constraints))
+    return replace(grid, problem=replace(restated, constraints=constraints)).program
 
 
 def _quadratic(states: Sequence[sympy.Symbol], form: ClosedForm) -> sympy.Expr:
