@@ -10,7 +10,7 @@ import sympy
 
 from wdrc_dsl.errors import ModelError, raise_together
 from wdrc_dsl.language.declaration import Declaration, scalar, spread
-from wdrc_dsl.language.freeze import misuse
+from wdrc_dsl.language.mistakes import misuse
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import key_name, read_state
 from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Value, ValueAtStage

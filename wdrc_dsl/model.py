@@ -43,8 +43,15 @@ class Model(ModelBuilder):
         The number of stages.
     """
 
-    def __init__(self, name: str, *, discount: float | None = None, horizon: int | None = None):
-        self._declared = Declaration(str(name), discount, horizon)
+    def __init__(
+        self,
+        name: str,
+        *,
+        discount: float | None = None,
+        horizon: int | None = None,
+        average: bool = False,
+    ):
+        self._declared = Declaration(str(name), discount, horizon, average=average)
         self._frozen = None
 
     def with_parameters(self, /, **values: Any) -> Model:

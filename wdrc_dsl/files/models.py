@@ -50,6 +50,9 @@ _SETS = {
     )
 }  # fmt: skip
 
+#: What the fields that format 2 added are for a file of format 1.
+_ABSENT_FROM_FORMAT_1 = {"spare_parameters": (), "recourse": (), "stops": (), "average": False}
+
 
 def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, Any]:
     """Return the problem's record, with further expressions in its symbols.
@@ -61,6 +64,7 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
     if isinstance(metric, Distance):
         symbols += metric.first + metric.second
     write = ExpressionWriter({symbol: index for index, symbol in enumerate(symbols)})
+    constraints = problem.constraints + problem.recourse_constraints
     return {
         "name": problem.name,
         "discount": problem.discount,
@@ -70,18 +74,22 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
         "spare_parameters": sorted(problem.spare_parameters),
         "dynamics": [write(rule) for rule in problem.dynamics],
         "objective": [problem.sign, write(problem.stage_term), write(problem.terminal)],
-        "constraints": [write(constraint.source) for constraint in problem.constraints],
+        "constraints": [write(constraint.source) for constraint in constraints],
+        "stops": [[write(stop.when), write(stop.value)] for stop in problem.stops],
+        "average": problem.average,
         "extras": [write(extra) for extra in extras],
         "expressions": write.nodes,  # the entries below still add to this list
         "state": [_write_variable(variable, write) for variable in problem.states],
         "control": [_write_variable(variable, write) for variable in problem.controls],
         "disturbance": [_write_variable(variable, write) for variable in problem.disturbances],
+        "recourse": [_write_variable(variable, write) for variable in problem.recourse],
         "ambiguity": _write_ambiguity(problem, write),
     }
 
 
 def read_problem(record: Mapping[str, Any]) -> tuple[Declaration, list[sympy.Expr]]:
     """Return the declaration of a record, and its further expressions."""
+    record = {**_ABSENT_FROM_FORMAT_1, **record}
     declared = _declare_names(record)
     shape = (len(flatten(declared.disturbances)),)
     first = make_symbols("a", shape, "stored metric")
@@ -91,6 +99,9 @@ def read_problem(record: Mapping[str, Any]) -> tuple[Declaration, list[sympy.Exp
     declared.states = _with_ranges(declared.states, record["state"], table)
     declared.controls = _with_ranges(declared.controls, record["control"], table)
     declared.disturbances = _with_ranges(declared.disturbances, record["disturbance"], table)
+    declared.recourse = _with_ranges(declared.recourse, record["recourse"], table)
+    for stop in record["stops"]:
+        declared.add_stop(*_look_up(stop, table))
     dynamics = _look_up(record["dynamics"], table)
     declared.rules = tuple(zip(flatten(declared.states), dynamics, strict=True))
     sign, *terms = record["objective"]
@@ -106,7 +117,7 @@ def read_problem(record: Mapping[str, Any]) -> tuple[Declaration, list[sympy.Exp
 
 def _numbered_symbols(model: Problem | Declaration) -> tuple[sympy.Symbol, ...]:
     """Return a model's symbols in the order that a file numbers them. A metric's come after."""
-    variables = model.states + model.controls + model.disturbances
+    variables = model.states + model.controls + model.disturbances + model.recourse
     return (model.time, *flatten(variables), *flatten(model.chains), *flatten(model.parameters))
 
 
@@ -134,7 +145,7 @@ def _write_ambiguity(problem: Problem, write: ExpressionWriter) -> dict[str, Any
 def _declare_names(record: Mapping[str, Any]) -> Declaration:
     """Return a declaration with a record's symbols, which its expressions need, but no ranges."""
     declared = Declaration(str(record["name"]), record["discount"], record["horizon"])
-    for role in ("state", "control", "disturbance"):
+    for role in ("state", "control", "disturbance", "recourse"):
         for name, is_vector, integer, lower, _ in record[role]:
             size = len(lower) if is_vector else None
             declared.add_variable(role, name, size, None, integer)
@@ -142,7 +153,8 @@ def _declare_names(record: Mapping[str, Any]) -> Declaration:
         declared.add_chain(*chain)
     for parameter in record["parameters"]:
         declared.add_parameter(*parameter)
-    declared.spare_parameters = frozenset(record.get("spare_parameters", ()))  # not in format 1
+    declared.spare_parameters = frozenset(record["spare_parameters"])
+    declared.average = record["average"]
     return declared
 
 

@@ -91,6 +91,51 @@ class ModelBuilder:
         """
         return self._editing().add_variable("disturbance", name, size, support, integer)
 
+    @overload
+    def recourse(
+        self, name: str, size: None = None, *, bounds: Any = None, integer: bool = False
+    ) -> sympy.Symbol: ...
+
+    @overload
+    def recourse(
+        self, name: str, size: int, *, bounds: Any = None, integer: bool = False
+    ) -> Vector: ...
+
+    def recourse(
+        self, name: str, size: int | None = None, *, bounds: Any = None, integer: bool = False
+    ) -> sympy.Symbol | Vector:
+        """Declare a control that is chosen after the stage's disturbance is seen.
+
+        A stage runs in this order: controls, adversary, disturbance, recourse. A constraint that
+        uses recourse must be satisfiable for every disturbance that can occur.
+
+        Parameters
+        ----------
+        name, size, integer
+            As for `control`.
+        bounds : pair, optional
+            As for `control`. They may also use every control, the disturbances and earlier
+            recourse.
+
+        Returns
+        -------
+        sympy.Symbol or Vector
+            The symbol, or a vector of `size` symbols.
+
+        Examples
+        --------
+        >>> import wdrc_dsl as wd
+        >>> model = wd.Model("rush order", horizon=1)
+        >>> demand = model.disturbance("demand", support=(0, 10))
+        >>> rush = model.recourse("rush", bounds=(demand, 10))
+        >>> model.minimize(3 * rush)
+        >>> model.ambiguity(wd.Empirical([2, 4]))
+        >>> solution = model.solve()
+        >>> solution.value(), solution.policy(demand=5)
+        (9.0, {'rush': 5.0})
+        """
+        return self._editing().add_variable("recourse", name, size, bounds, integer)
+
     def markov_state(self, name: str, values: Any, transition: Any) -> sympy.Symbol:
         """Declare an exogenous chain; ``transition[i][j]`` leads from value i to value j."""
         return self._editing().add_chain(name, values, transition)
@@ -123,6 +168,32 @@ class ModelBuilder:
     def subject_to(self, *constraints: Any) -> None:
         """Add inequalities or ``sympy.Eq``. One with a disturbance holds on its whole support."""
         self._editing().add_relations(constraints)
+
+    def stop(self, when: Any, value: Any = 0) -> None:
+        """End the problem in a stage where a condition holds.
+
+        Of several calls, the first that holds applies. A rule on states alone also applies at the
+        horizon, in place of the terminal term.
+
+        Parameters
+        ----------
+        when : condition
+            It may use any of the stage's variables.
+        value : expression or float
+            This replaces the stage term and all that follows, in the objective's sign.
+
+        Examples
+        --------
+        >>> import wdrc_dsl as wd
+        >>> model = wd.Model("countdown", discount=0.5)
+        >>> left = model.state("left", domain=(0, 3), integer=True)
+        >>> model.dynamics({left: left - 1})
+        >>> model.stop(when=left <= 0, value=8)
+        >>> model.maximize(0)
+        >>> model.solve().value(left=2)
+        2.0
+        """
+        self._editing().add_stop(when, value)
 
     def ambiguity(self, set: AmbiguitySet) -> None:
         """Set the distributions that the adversary may choose from."""

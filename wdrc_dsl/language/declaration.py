@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy.logic.boolalg import Boolean
 
 from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet
-from wdrc_dsl.language.problem import Block, Chain, Parameter, Variable
+from wdrc_dsl.language.problem import Block, Chain, Parameter, Stop, Variable
 from wdrc_dsl.language.shared import compact
 from wdrc_dsl.language.symbols import ModelSymbol, equality_tests, make_symbols, shaped
 from wdrc_dsl.language.vector import Vector, entries
@@ -24,7 +25,12 @@ from wdrc_dsl.language.vector import Vector, entries
 Objective = tuple[int, sympy.Expr, sympy.Expr | None]
 
 #: The keyword that gives the range of each kind of variable.
-_RANGE_NAMES = {"state": "domain", "control": "bounds", "disturbance": "support"}
+_RANGE_NAMES = {
+    "state": "domain",
+    "control": "bounds",
+    "recourse": "bounds",
+    "disturbance": "support",
+}
 #: A row of a transition matrix may miss a sum of 1 by this much. It is then rescaled.
 _ROW_SUM_TOLERANCE = 1e-8
 #: It may also miss by this many rounding errors of the matrix's own number type.
@@ -56,6 +62,9 @@ class Declaration:
     ambiguity: AmbiguitySet | None = None
     mistakes: tuple[str, ...] = ()
     spare_parameters: frozenset[str] = frozenset()
+    recourse: tuple[Variable, ...] = ()
+    stops: tuple[Stop, ...] = ()
+    average: Any = False
 
     @property
     def time(self) -> ModelSymbol:
@@ -65,12 +74,13 @@ class Declaration:
     @property
     def blocks(self) -> tuple[Block, ...]:
         """Everything that has been declared by name."""
-        return self.states + self.chains + self.controls + self.disturbances + self.parameters
+        variables = self.states + self.chains + self.controls + self.disturbances + self.recourse
+        return variables + self.parameters
 
     def add_variable(
         self, role: str, name: str, size: Any, ends: Any, integer: bool
     ) -> sympy.Symbol | Vector:
-        """Declare a state, control or disturbance, and return its symbol or vector."""
+        """Declare a state, control, disturbance or recourse, and return its symbol or vector."""
         if size is not None and not (isinstance(size, numbers.Integral) and int(size) > 0):
             raise ModelError(
                 f"the size of {role} '{name}' must be a positive integer, not {size!r}. "
@@ -88,6 +98,8 @@ class Declaration:
             self.states += (variable,)
         elif role == "control":
             self.controls += (variable,)
+        elif role == "recourse":
+            self.recourse += (variable,)
         else:
             self.disturbances += (variable,)
         return shaped(symbols, shape)
@@ -130,6 +142,22 @@ class Declaration:
             terminal_term = None if terminal is None else scalar(terminal)
             objective = (sign, stage_term, terminal_term)
         self.objectives += (objective,)
+
+    def add_stop(self, when: Any, value: Any) -> None:
+        """Record a rule for stopping."""
+        equality_tests.clear()  # A condition written with == gets a message of its own below.
+        with self._collecting("model.stop"):
+            if isinstance(when, bool | np.bool_):
+                raise ModelError(
+                    f"its condition is just {when}. Python's == compares at once: "
+                    "write sympy.Eq(a, b) for an equality."
+                )
+            if isinstance(when, sympy.Symbol) or not isinstance(when, Boolean):
+                raise ModelError(
+                    f"{when} is not one condition. Write a comparison such as x >= 1, and combine "
+                    "several with & or |."
+                )
+            self.stops += (Stop(compact(when), scalar(value)),)
 
     def add_relations(self, relations: Any) -> None:
         """Record constraints, given singly or in any nesting of sequences."""

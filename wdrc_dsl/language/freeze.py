@@ -2,39 +2,30 @@
 
 from __future__ import annotations
 
-import numbers
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy
-from sympy.core.function import AppliedUndef
 
 from wdrc_dsl.arrays import Floats, frozen
 from wdrc_dsl.errors import raise_together
 from wdrc_dsl.language.declaration import Declaration
+from wdrc_dsl.language.mistakes import find_mistakes, misuse
 from wdrc_dsl.language.noise import Distance
 from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
 from wdrc_dsl.language.resolution import resolve_noise, resolve_number
-from wdrc_dsl.language.shared import distinct_parts
-from wdrc_dsl.language.symbols import ModelSymbol
 
 
 def freeze(declared: Declaration) -> Problem:
     """Return the problem, or raise one `ModelError` with every mistake."""
-    mistakes = [
-        *declared.mistakes,
-        *_timing_mistakes(declared),
-        *_dynamics_mistakes(declared),
-        *_objective_mistakes(declared),
-        *_missing_parts(declared),
-        *_scope_mistakes(declared),
-    ]
+    mistakes = find_mistakes(declared)
     constraints = tuple(
         _constraint(relation, declared, mistakes) for relation in declared.relations
     )
+    chosen_late = set(flatten(declared.recourse))
+    late = tuple(c for c in constraints if not chosen_late.isdisjoint(c.residual.free_symbols))
     numeric_fields = _numeric_fields(declared, mistakes)
     rules = dict(declared.rules)
     sign, stage_term, terminal = declared.objectives[0]
@@ -51,7 +42,11 @@ def freeze(declared: Declaration) -> Problem:
         sign=sign,
         stage_term=stage_term,
         terminal=sympy.S.Zero if terminal is None else terminal,
-        constraints=constraints,
+        constraints=tuple(constraint for constraint in constraints if constraint not in late),
+        recourse=declared.recourse,
+        recourse_constraints=late,
+        stops=declared.stops,
+        average=bool(declared.average),
         **numeric_fields,
     )
 
@@ -59,32 +54,6 @@ def freeze(declared: Declaration) -> Problem:
 def refreeze(problem: Problem, declared: Declaration) -> Problem:
     """Return `problem` with the parameter values and ambiguity set of `declared`."""
     return replace(problem, **_numeric_fields(declared, []))
-
-
-def misuse(
-    declared: Declaration, where: str, expression: sympy.Basic, allowed: Set[sympy.Symbol]
-) -> Iterator[str]:
-    """Yield what is wrong with an expression that may use the `allowed` symbols alone."""
-    # One entry stands for all of a vector, since a table may have thousands.
-    wrong = sorted(expression.free_symbols - allowed, key=lambda symbol: symbol.name, reverse=True)
-    by_name = {symbol.name.partition("[")[0]: symbol for symbol in wrong}
-    for symbol in reversed(by_name.values()):
-        if symbol == declared.time and declared.horizon is None:
-            yield f"{where} uses model.time, which needs a horizon: Model(..., horizon=T)."
-        elif symbol == declared.time or symbol in flatten(declared.blocks):
-            yield f"{where} cannot depend on '{symbol}'."
-        elif isinstance(symbol, ModelSymbol):
-            yield f"{where} uses '{symbol}', a symbol of another model. Use this model's own."
-        else:
-            yield (
-                f"{where} uses the undeclared symbol '{symbol}'. Use the one that model.state, "
-                "control, disturbance or parameter returns."
-            )
-    for part in distinct_parts([expression]):
-        if isinstance(part, AppliedUndef) and not hasattr(part, "_imp_"):
-            yield f"{where} uses the undefined function {part}."
-        elif part is sympy.nan or part is sympy.zoo or part is sympy.I:
-            yield f"{where} is not a real number: sympy reduced a part of it to {part}."
 
 
 def _numeric_fields(declared: Declaration, mistakes: list[str]) -> dict[str, Any]:
@@ -113,99 +82,6 @@ def _numeric_fields(declared: Declaration, mistakes: list[str]) -> dict[str, Any
     }
 
 
-def _timing_mistakes(declared: Declaration) -> Iterator[str]:
-    """Yield what is wrong with the discount and the horizon."""
-    discount, horizon = declared.discount, declared.horizon
-    is_real = isinstance(discount, numbers.Real | sympy.Number) and not isinstance(discount, bool)
-    if horizon is None:
-        if not (is_real and 0 <= float(discount) < 1):
-            yield (
-                f"an infinite horizon needs a discount in [0, 1), not {discount!r}. "
-                "For a finite one, pass horizon=T."
-            )
-        return
-    if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 1:
-        yield f"the horizon must be a positive integer, not {horizon!r}."
-    if discount is not None and not (is_real and 0 <= float(discount) <= 1):
-        yield f"the discount must be in [0, 1], not {discount!r}."
-
-
-def _dynamics_mistakes(declared: Declaration) -> Iterator[str]:
-    """Yield the ways in which the rules fail to match the states one to one."""
-    counts = Counter(symbol for symbol, _ in declared.rules)
-    for state in declared.states:
-        missing = [symbol for symbol in state.symbols if symbol not in counts]
-        if missing:
-            name = state.name if len(missing) == len(state.symbols) else missing[0]
-            yield f"the state '{name}' has no dynamics. Add model.dynamics({{{name}: ...}})."
-    states = set(flatten(declared.states))
-    for symbol, count in counts.items():
-        if symbol in flatten(declared.chains):
-            yield f"the Markov state '{symbol}' follows its transition matrix; remove its dynamics."
-        elif symbol not in states:
-            yield f"dynamics are given for '{symbol}', which is not a state of this model."
-        elif count > 1:
-            yield f"the state '{symbol}' has {count} rules in its dynamics. Give exactly one."
-
-
-def _objective_mistakes(declared: Declaration) -> Iterator[str]:
-    """Yield what is wrong with the number of objectives, or with having a terminal term."""
-    if not declared.objectives:
-        yield "there is no objective. Call model.minimize(cost) or model.maximize(reward)."
-    elif len(declared.objectives) > 1:
-        yield "the objective is declared more than once. Call minimize or maximize once."
-    else:
-        _, _, terminal = declared.objectives[0]
-        if terminal is not None and declared.horizon is None:
-            yield "a terminal term needs a horizon: Model(..., horizon=T)."
-
-
-def _missing_parts(declared: Declaration) -> Iterator[str]:
-    """Yield a mistake for a missing state, ambiguity set or disturbance."""
-    if declared.horizon is None and not (declared.states or declared.chains):
-        yield "there is no state. Declare one, or pass horizon=1 for a static problem."
-    if declared.disturbances and declared.ambiguity is None:
-        yield (
-            f"the disturbance '{declared.disturbances[0].name}' has no ambiguity set. "
-            "Call model.ambiguity(...), for example with wd.Empirical(samples)."
-        )
-    if declared.ambiguity is not None and not declared.disturbances:
-        yield "there is an ambiguity set but no disturbance. Declare one with model.disturbance."
-
-
-def _scope_mistakes(declared: Declaration) -> Iterator[str]:
-    """Yield each use of a symbol before it is known.
-
-    Parameters are known first, then states and the time, then each control, then disturbances.
-    """
-    parameters = set(flatten(declared.parameters))
-    for variable in declared.states + declared.disturbances:
-        for end in set(variable.lower + variable.upper):
-            yield from misuse(declared, f"the range of '{variable.name}'", end, parameters)
-    known = parameters | set(flatten(declared.states + declared.chains))
-    if declared.horizon is not None:
-        known.add(declared.time)
-    for _, _, terminal in declared.objectives:
-        if terminal is not None:
-            yield from misuse(declared, "the terminal term", terminal, known)
-    for control in declared.controls:
-        for end in set(control.lower + control.upper):
-            yield from misuse(declared, f"a bound of '{control.name}'", end, known)
-        for symbol, low, high in zip(control.symbols, control.lower, control.upper, strict=True):
-            if low.is_comparable and high.is_comparable and low > high:
-                yield f"'{symbol}' has no feasible value: its bounds are ({low}, {high})."
-        known |= set(control.symbols)
-    known |= set(flatten(declared.disturbances))
-    for symbol, rule in declared.rules:
-        yield from misuse(declared, f"the rule for '{symbol}'", rule, known)
-    for _, stage_term, _ in declared.objectives:
-        yield from misuse(declared, "the objective", stage_term, known)
-    for relation in declared.relations:
-        # A large constraint is slow to print, so only a faulty one is put into words.
-        if any(misuse(declared, "a constraint", relation, known)):
-            yield from misuse(declared, f"the constraint {relation}", relation, known)
-
-
 def _constraint(relation: sympy.Rel, declared: Declaration, mistakes: list[str]) -> Constraint:
     """Return a relation as a constraint, and add what is wrong with it to `mistakes`."""
     equality = isinstance(relation, sympy.Eq)
@@ -213,15 +89,16 @@ def _constraint(relation: sympy.Rel, declared: Declaration, mistakes: list[str])
     robust = not residual.free_symbols.isdisjoint(flatten(declared.disturbances))
     if relation.rel_op in ("<", ">"):
         # A strict bound has the same infimum as a weak one, except on integers.
-        controls = residual.free_symbols & set(flatten(declared.controls))
+        controls = residual.free_symbols & set(flatten(declared.controls + declared.recourse))
         if residual.is_integer:
             residual += 1
         elif any(symbol.is_integer for symbol in controls):
             mistakes.append(f"write the strict constraint {relation} with <= or >=.")
-    if equality and robust:
+    if equality and robust and residual.free_symbols.isdisjoint(flatten(declared.recourse)):
         mistakes.append(
             f"the equality {relation} uses a disturbance, so it would have to hold on the "
-            "whole support. Use an inequality."
+            "whole support. Use an inequality, or declare the control that is to meet it with "
+            "model.recourse."
         )
     return Constraint(residual, equality, robust, relation)
 

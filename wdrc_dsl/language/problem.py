@@ -76,6 +76,14 @@ class Constraint:
 
 
 @dataclass(frozen=True, eq=False)
+class Stop:
+    """In a stage where `when` holds, `value` replaces the stage term and all that follows."""
+
+    when: sympy.Basic
+    value: sympy.Expr
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A checked model.
 
@@ -104,6 +112,13 @@ class Problem:
     support: Floats
     #: As in `Declaration`. It is kept here to be saved with a solution.
     spare_parameters: frozenset[str] = frozenset()
+    #: The controls that are chosen after the disturbance, and the constraints that use them.
+    recourse: tuple[Variable, ...] = ()
+    recourse_constraints: tuple[Constraint, ...] = ()
+    #: The first of these that holds applies.
+    stops: tuple[Stop, ...] = ()
+    #: Whether the objective is the long-run average a stage. The discount is then 1.
+    average: bool = False
 
     @cached_property
     def x(self) -> tuple[sympy.Symbol, ...]:
@@ -126,12 +141,19 @@ class Problem:
         return flatten(self.disturbances)
 
     @cached_property
+    def r(self) -> tuple[sympy.Symbol, ...]:
+        """The entries of the recourse."""
+        return flatten(self.recourse)
+
+    @cached_property
+    def recourse_bounds(self) -> tuple[tuple[sympy.Expr, sympy.Expr], ...]:
+        """The lower and upper bound of each entry of `r`."""
+        return _bounds(self.recourse)
+
+    @cached_property
     def bounds(self) -> tuple[tuple[sympy.Expr, sympy.Expr], ...]:
         """The lower and upper bound of each entry of `u`."""
-        pairs: list[tuple[sympy.Expr, sympy.Expr]] = []
-        for control in self.controls:
-            pairs.extend(zip(control.lower, control.upper, strict=True))
-        return tuple(pairs)
+        return _bounds(self.controls)
 
     @cached_property
     def parameter_values(self) -> dict[sympy.Symbol, float]:
@@ -140,10 +162,11 @@ class Problem:
 
     @cached_property
     def stage_parts(self) -> tuple[sympy.Expr, ...]:
-        """All the expressions of one stage: rules, objective, residuals and bounds."""
-        ends = (end for pair in self.bounds for end in pair)
-        residuals = (constraint.residual for constraint in self.constraints)
-        return (*self.dynamics, self.stage_term, *residuals, *ends)
+        """All the expressions of one stage: rules, objective, residuals, bounds and stops."""
+        ends = (end for pair in self.bounds + self.recourse_bounds for end in pair)
+        residuals = (c.residual for c in self.constraints + self.recourse_constraints)
+        stops = (part for stop in self.stops for part in (stop.when, stop.value))
+        return (*self.dynamics, self.stage_term, *residuals, *ends, *stops)
 
     @cached_property
     def stage_symbols(self) -> tuple[sympy.Symbol, ...]:
@@ -201,6 +224,10 @@ class Problem:
 def flatten(blocks: Iterable[Block]) -> tuple[sympy.Symbol, ...]:
     """Return the symbols of several blocks, in order."""
     return tuple(symbol for block in blocks for symbol in block.symbols)
+
+
+def _bounds(variables: Iterable[Variable]) -> tuple[tuple[sympy.Expr, sympy.Expr], ...]:
+    return tuple(pair for v in variables for pair in zip(v.lower, v.upper, strict=True))
 
 
 def regime_transition(chains: Iterable[Chain]) -> Floats:

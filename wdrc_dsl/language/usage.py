@@ -24,6 +24,7 @@ def warn_of_unused(declared: Declaration) -> None:
     unused = [
         *_unused("parameter", parameters, used),
         *_unused("control", declared.controls, used),
+        *_unused("recourse", declared.recourse, used),
         *_unused("disturbance", declared.disturbances, used),
     ]
     if unused:
@@ -94,7 +95,9 @@ def _expressions(declared: Declaration) -> Iterator[sympy.Basic]:
         if terminal is not None:
             yield terminal
     yield from declared.relations
-    for variable in declared.states + declared.controls + declared.disturbances:
+    for stop in declared.stops:
+        yield from (stop.when, stop.value)
+    for variable in declared.states + declared.controls + declared.disturbances + declared.recourse:
         yield from {*variable.lower, *variable.upper}
 
 

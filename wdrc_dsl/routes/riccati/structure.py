@@ -124,6 +124,10 @@ def _declared_obstacles(problem: Problem) -> Iterator[str]:
             yield f"the control '{symbol}' has the bounds ({low}, {high})"
     for constraint in problem.constraints:
         yield f"there is the constraint {constraint.source}"
+    for variable in problem.recourse:
+        yield f"'{variable.name}' is recourse"
+    for stop in problem.stops:
+        yield f"it stops when {stop.when}"
     for chain in problem.chains:
         yield f"'{chain.name}' is a Markov state"
     for variable in problem.states + problem.controls:
