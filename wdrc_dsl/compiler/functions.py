@@ -84,7 +84,7 @@ def compile_function(
 
 
 def stage_lowering(problem: Problem, time: int) -> Lowering:
-    """Start a graph whose inputs are a state's coordinates, the controls and the disturbances."""
+    """Start a graph whose inputs are coordinates, controls, disturbances and recourse, in order."""
     return _lowering(problem, problem.coordinates, problem.constants(time))
 
 
@@ -96,14 +96,14 @@ def timed_lowering(problem: Problem) -> Lowering:
 def _lowering(
     problem: Problem, known: Sequence[sympy.Symbol], constants: Mapping[sympy.Symbol, float]
 ) -> Lowering:
-    lower = Lowering.over((*known, *problem.u, *problem.w), constants)
+    lower = Lowering.over((*known, *problem.u, *problem.w, *problem.r), constants)
     lower.chosen = sum(1 << lower(control) for control in problem.u if not control.is_integer)
     lower.uncertain = sum(1 << lower(disturbance) for disturbance in problem.w)
     return lower
 
 
 def stage_function(problem: Problem, expressions: Sequence[sympy.Basic], time: int = 0) -> Function:
-    """Return the expressions as a function of (points, controls, disturbances)."""
+    """Return the expressions as a function of (points, controls, disturbances, recourse)."""
     lower = stage_lowering(problem, time)
     return Function(lower.graph, [lower(expression) for expression in expressions])
 
@@ -114,7 +114,7 @@ def checked_stage_function(
     """Return `stage_function` for points that really occur, where a bad index is a mistake."""
     lower = stage_lowering(problem, time)
     outputs = [lower(expression) for expression in expressions]
-    symbols = problem.coordinates + problem.u + problem.w
+    symbols = problem.coordinates + problem.u + problem.w + problem.r
     return CheckedFunction(lower.graph, outputs, symbols, None if problem.horizon is None else time)
 
 

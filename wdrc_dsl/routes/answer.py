@@ -20,11 +20,15 @@ from wdrc_dsl.routes.check import Check
 
 @dataclass(frozen=True)
 class Distributions:
-    """A distribution at each of S states: atoms (S, k, d), weights (S, k), multipliers (S,)."""
+    """A distribution at each of S states: atoms (S, k, d), weights (S, k), multipliers (S,).
+
+    In a problem with recourse, `recourse` may hold the (S, k, r) recourse that follows each atom.
+    """
 
     atoms: Floats
     weights: Floats
     multipliers: Floats
+    recourse: Floats | None = None
 
     @classmethod
     def nominal(cls, noise: Noise, count: int) -> Distributions:
@@ -41,14 +45,28 @@ class Distributions:
         size = max(part.weights.shape[1] for part in parts)
         gaps = [((0, 0), (0, size - part.weights.shape[1])) for part in parts]
         pairs = list(zip(parts, gaps, strict=True))
+        recourse = [
+            np.pad(part.recourse, (*gap, (0, 0)), "edge")
+            for part, gap in pairs
+            if part.recourse is not None
+        ]
         return cls(
             np.concatenate([np.pad(part.atoms, (*gap, (0, 0)), "edge") for part, gap in pairs]),
             np.concatenate([np.pad(part.weights, gap) for part, gap in pairs]),
             np.concatenate([part.multipliers for part in parts]),
+            np.concatenate(recourse) if recourse else None,
         )
 
     def __getitem__(self, rows: slice | np.ndarray) -> Distributions:
-        return Distributions(self.atoms[rows], self.weights[rows], self.multipliers[rows])
+        recourse = None if self.recourse is None else self.recourse[rows]
+        return Distributions(self.atoms[rows], self.weights[rows], self.multipliers[rows], recourse)
+
+    @property
+    def realised(self) -> Floats:
+        """Each atom followed by its recourse: the inputs of a stage after the controls."""
+        if self.recourse is None:
+            return self.atoms
+        return np.concatenate([self.atoms, self.recourse], axis=-1)
 
 
 class ClosedForm(NamedTuple):
@@ -126,6 +144,15 @@ class Strategy(ABC):
     @abstractmethod
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         """Return the adversary's best response to the controls."""
+
+    def recourse(
+        self, points: Floats, controls: Floats, disturbances: Floats, stage: int
+    ) -> Floats:
+        """Return the (S, r) recourse for each row of the arguments, with NaN where there is none.
+
+        A route that accepts problems with recourse overrides this.
+        """
+        return np.empty((len(points), 0))
 
     def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
         """Return finite values and margins, if the strategy has a feasible set of its own."""

@@ -38,6 +38,18 @@ class Borrowed(Strategy):
         controls = self.answer.controls(self._points(points), self._stage(stage))
         return controls[:, columns(self.answer.problem.controls, self.problem.controls)]
 
+    def recourse(
+        self, points: Floats, controls: Floats, disturbances: Floats, stage: int
+    ) -> Floats:
+        ours, theirs = self.problem, self.answer.problem
+        recourse = self.answer.recourse(
+            self._points(points),
+            controls[:, columns(ours.controls, theirs.controls)],
+            disturbances[:, columns(ours.disturbances, theirs.disturbances)],
+            self._stage(stage),
+        )
+        return recourse[:, columns(theirs.recourse, ours.recourse)]
+
     def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
         return self.answer.extended_values(self._points(points), self._stage(stage))
 
@@ -116,7 +128,7 @@ def _require_same_names(first: list[str], second: list[str]) -> None:
 
 def _names_by_role(problem: Problem) -> list[list[str]]:
     roles = problem.states, problem.chains, problem.controls, problem.disturbances
-    return [_names(blocks) for blocks in roles]
+    return [_names(blocks) for blocks in (*roles, problem.recourse)]
 
 
 def _names(blocks: Sequence[Block]) -> list[str]:

@@ -106,7 +106,7 @@ class Transitions:
         """Return the next states (nodes, atoms, n) of some nodes, and their weights."""
         mesh = self._grid.mesh
         points, controls = self._points[rows, None], sweep.controls[rows, None]
-        states = self._dynamics(points, controls, distributions.atoms[rows])
+        states = self._dynamics(points, controls, distributions[rows].realised)
         weights = distributions.weights[rows]
         infeasible = np.isinf(sweep.values[rows])
         if infeasible.any():

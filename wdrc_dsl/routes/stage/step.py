@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,10 @@ from wdrc_dsl.routes.stage.program import StageProgram
 
 @dataclass(frozen=True)
 class Sweep:
-    """A step's results at S states. Where it is `infeasible`, no control keeps the constraints."""
+    """A step's results at S states. Where it is `infeasible`, no control keeps the constraints.
+
+    If the problem has recourse, `worst.recourse` holds the best recourse at each atom.
+    """
 
     values: Floats
     controls: Floats
@@ -94,6 +97,42 @@ class BellmanStep(ABC):
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
         """Keep the controls of `start`, and find their worst-case cost."""
+
+    def best_recourse(
+        self,
+        points: Floats,
+        controls: Floats,
+        disturbances: Floats,
+        cost_to_go: CostToGo,
+        time: int,
+        effort: Effort,
+    ) -> Floats:
+        """Return the (S, r) best recourse for each row of the arguments, or NaN if it has none."""
+        raise NotImplementedError
+
+    def with_recourse(
+        self,
+        distributions: Distributions,
+        points: Floats,
+        controls: Floats,
+        cost_to_go: CostToGo,
+        time: int,
+        effort: Effort,
+    ) -> Distributions:
+        """Return a distribution at each point together with the best recourse at its atoms."""
+        entries = len(self.program.problem.r)
+        if entries == 0:
+            return distributions
+        count, atoms, dimension = distributions.atoms.shape
+        recourse = self.best_recourse(
+            np.repeat(points, atoms, axis=0),
+            np.repeat(controls, atoms, axis=0),
+            distributions.atoms.reshape(count * atoms, dimension),
+            cost_to_go,
+            time,
+            effort,
+        )
+        return replace(distributions, recourse=recourse.reshape(count, atoms, entries))
 
     def findings(self) -> Findings:
         """Return what the steps so far have to add to the report."""
