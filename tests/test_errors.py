@@ -19,7 +19,7 @@ def test_mistakes_are_reported_together():
     with pytest.raises(wd.ModelError) as caught:
         model.solve()
     for part in (
-        "discount in [0, 1), not 1.2",
+        "discount in [0, 1], not 1.2",
         "'stock' is declared twice",
         "'price' has no dynamics",
         "undeclared symbol 'ghost'",

@@ -38,9 +38,13 @@ class Model(ModelBuilder):
     name : str
         Used in messages and displays.
     discount : float
-        In [0, 1) for an infinite horizon. With a horizon it defaults to 1.
+        In [0, 1]. With a horizon it defaults to 1. Without one, 1 asks for the undiscounted
+        total, until a stop or for ever.
     horizon : int, optional
         The number of stages.
+    average : bool
+        Optimise the long-run average of the stage term, which is then `Solution.average`. Such a
+        model has no discount, horizon or stop.
     """
 
     def __init__(

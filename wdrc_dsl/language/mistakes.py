@@ -6,6 +6,7 @@ import numbers
 from collections import Counter
 from collections.abc import Iterator, Set
 
+import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
@@ -57,17 +58,36 @@ def _timing_mistakes(declared: Declaration) -> Iterator[str]:
     """Yield what is wrong with the discount and the horizon."""
     discount, horizon = declared.discount, declared.horizon
     is_real = isinstance(discount, numbers.Real | sympy.Number) and not isinstance(discount, bool)
+    if not isinstance(declared.average, bool | np.bool_):
+        yield f"average must be True or False, not {declared.average!r}."
+        return
+    if declared.average:
+        yield from _average_mistakes(declared)
+        return
     if horizon is None:
-        if not (is_real and 0 <= float(discount) < 1):
+        if not (is_real and 0 <= float(discount) <= 1):
             yield (
-                f"an infinite horizon needs a discount in [0, 1), not {discount!r}. "
-                "For a finite one, pass horizon=T."
+                f"an infinite horizon needs a discount in [0, 1], not {discount!r}. "
+                "For a finite one, pass horizon=T; for the long-run average, average=True."
             )
         return
     if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 1:
         yield f"the horizon must be a positive integer, not {horizon!r}."
     if discount is not None and not (is_real and 0 <= float(discount) <= 1):
         yield f"the discount must be in [0, 1], not {discount!r}."
+
+
+def _average_mistakes(declared: Declaration) -> Iterator[str]:
+    """Yield what a model of the long-run average must not have."""
+    if declared.horizon is not None:
+        yield "average=True is the average over an infinite horizon. Remove it, or the horizon."
+    if declared.discount is not None:
+        yield "average=True weighs all stages alike. Remove it, or the discount."
+    if declared.stops:
+        yield (
+            "a model that stops has no long-run average. For the total until it stops, use "
+            "discount=1. To start again instead, write the restart in the dynamics."
+        )
 
 
 def _dynamics_mistakes(declared: Declaration) -> Iterator[str]:
@@ -101,9 +121,7 @@ def _objective_mistakes(declared: Declaration) -> Iterator[str]:
 
 
 def _missing_parts(declared: Declaration) -> Iterator[str]:
-    """Yield a mistake for a missing state, ambiguity set or disturbance."""
-    if declared.horizon is None and not (declared.states or declared.chains):
-        yield "there is no state. Declare one, or pass horizon=1 for a static problem."
+    """Yield a mistake for a missing ambiguity set or disturbance."""
     if declared.disturbances and declared.ambiguity is None:
         yield (
             f"the disturbance '{declared.disturbances[0].name}' has no ambiguity set. "
