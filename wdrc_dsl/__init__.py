@@ -1,6 +1,7 @@
 """A modelling language for Wasserstein distributionally robust control."""
 
 from wdrc_dsl import theory
+from wdrc_dsl.distributions.product import quadrature
 from wdrc_dsl.errors import DataError, ModelError, SolveError, WdrcError, WdrcWarning
 from wdrc_dsl.files.samples import read_samples
 from wdrc_dsl.language.ambiguity import (
@@ -38,6 +39,7 @@ __all__ = [
     "calibrate",
     "discretize",
     "load",
+    "quadrature",
     "read_samples",
     "study",
     "theory",

@@ -1,0 +1,1 @@
+"""Weighted samples that stand for SciPy distributions."""
