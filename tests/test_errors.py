@@ -39,10 +39,10 @@ def test_a_namesake_from_another_model_is_not_accepted():
 def test_scopes():
     model, x, u, w = simple()
     model.control("late", bounds=(w, model.time))
-    model.dynamics({x: u, u: x})
+    model.dynamics({u: x})
     with pytest.raises(wd.ModelError) as caught:
         model.explain()
-    for part in ("cannot depend on 'w'", "needs a horizon", "'x' has 2 rules", "'u', which is not"):
+    for part in ("cannot depend on 'w'", "needs a horizon", "'u', which is not"):
         assert part in str(caught.value)
 
 

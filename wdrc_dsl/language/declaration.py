@@ -13,9 +13,10 @@ import numpy as np
 import sympy
 from sympy.logic.boolalg import Boolean
 
-from wdrc_dsl.arrays import Floats, frozen
+from wdrc_dsl.arrays import frozen
 from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet
+from wdrc_dsl.language.numeric import checked_chain, finite_array
 from wdrc_dsl.language.problem import Block, Chain, Parameter, Stop, Variable
 from wdrc_dsl.language.shared import compact
 from wdrc_dsl.language.symbols import ModelSymbol, equality_tests, make_symbols, shaped
@@ -31,10 +32,6 @@ _RANGE_NAMES = {
     "recourse": "bounds",
     "disturbance": "support",
 }
-#: A row of a transition matrix may miss a sum of 1 by this much. It is then rescaled.
-_ROW_SUM_TOLERANCE = 1e-8
-#: It may also miss by this many rounding errors of the matrix's own number type.
-_ROW_SUM_ROUNDINGS = 8
 
 
 @dataclass
@@ -57,10 +54,13 @@ class Declaration:
     disturbances: tuple[Variable, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     rules: tuple[tuple[sympy.Basic, sympy.Expr], ...] = ()
-    objectives: tuple[Objective, ...] = ()
+    objective: Objective | None = None
     relations: tuple[sympy.Basic, ...] = ()
     ambiguity: AmbiguitySet | None = None
     mistakes: tuple[str, ...] = ()
+    #: The mistakes in the objective and in states' rules, which go when those are replaced.
+    objective_mistake: str | None = None
+    rule_mistakes: tuple[tuple[sympy.Basic, str], ...] = ()
     spare_parameters: frozenset[str] = frozenset()
     recourse: tuple[Variable, ...] = ()
     stops: tuple[Stop, ...] = ()
@@ -110,38 +110,52 @@ class Declaration:
         # After a mistake, a chain with one value stands in, so that declaring can go on.
         levels, matrix = frozen([0]), frozen([[1]])
         with self._collecting(f"the Markov state '{name}'"):
-            levels, matrix = _checked_chain(values, transition)
+            levels, matrix = checked_chain(values, transition)
         self.chains += (Chain(name, (), symbols, levels, matrix),)
         return symbols[0]
 
     def add_parameter(self, name: str, value: Any) -> sympy.Symbol | Vector:
         """Declare a parameter, and return its symbol, vector or matrix."""
-        array = _finite(value, f"parameter '{name}'")
+        array = finite_array(value, f"parameter '{name}'")
         symbols = self._symbols("parameter", name, array.shape)
         self.parameters += (Parameter(name, array.shape, symbols, array),)
         return shaped(symbols, array.shape)
 
     def add_rules(self, rules: Any) -> None:
-        """Record next-state expressions, one for each entry of each key."""
+        """Record a next state for each entry of each key. These replace earlier ones."""
         if not isinstance(rules, Mapping):
             raise ModelError("dynamics takes a dict, such as {x: x + u + w}.")
         self._mention_equality_tests()
+        replaced = []
         for key, rule in rules.items():
-            with self._collecting(f"the dynamics of {key}"):
+            where = f"the dynamics of {key}"
+            with self._collecting(where):
                 targets = self.resolve(key)
-                next_states = spread(rule, len(targets))
-                self.rules += tuple(zip(targets, next_states, strict=True))
+                if self._drop_rules(set(targets)):
+                    replaced.append(f"'{key}'")
+                try:
+                    self.rules += tuple(zip(targets, spread(rule, len(targets)), strict=True))
+                except ModelError as error:
+                    self.rule_mistakes += tuple((state, f"{where}: {error}") for state in targets)
+        if replaced:
+            warn(f"This replaces the earlier dynamics of {', '.join(replaced)} in '{self.name}'.")
 
     def add_objective(self, sign: int, stage: Any, terminal: Any) -> None:
         """Record the stage and terminal terms; `sign` is 1 for a cost and -1 for a reward."""
         self._mention_equality_tests()
-        # After a mistake, zero stands in, so that the objective is not also reported as missing.
-        objective: Objective = (sign, sympy.S.Zero, None)
-        with self._collecting("the objective"):
-            stage_term = scalar(stage)
-            terminal_term = None if terminal is None else scalar(terminal)
-            objective = (sign, stage_term, terminal_term)
-        self.objectives += (objective,)
+        replaces = self.objective is not None
+        try:
+            self.objective = (sign, scalar(stage), None if terminal is None else scalar(terminal))
+            self.objective_mistake = None
+        except ModelError as error:
+            # Zero stands in, so that the objective is not also reported as missing.
+            self.objective = (sign, sympy.S.Zero, None)
+            self.objective_mistake = f"the objective: {error}"
+        if replaces:
+            warn(
+                f"This replaces the earlier objective of '{self.name}', with any terminal term. "
+                "To have both, add them in one call."
+            )
 
     def add_stop(self, when: Any, value: Any) -> None:
         """Record a rule for stopping."""
@@ -187,7 +201,7 @@ class Declaration:
                 known = ", ".join(parameters) or "none"
                 raise ModelError(f"'{self.name}' has no parameter '{name}'. It has: {known}.")
             old = parameters[name]
-            array = _finite(value, f"parameter '{name}'")
+            array = finite_array(value, f"parameter '{name}'")
             if array.shape != old.shape:
                 raise ModelError(f"parameter '{name}' has shape {old.shape}, not {array.shape}.")
             parameters[name] = replace(old, value=array)
@@ -201,6 +215,13 @@ class Declaration:
             if block.name == key:
                 return block.symbols
         raise ModelError(f"no variable is called '{key}'.")
+
+    def _drop_rules(self, states: set[sympy.Basic]) -> bool:
+        """Forget the rules for some states, with their mistakes. Return whether there were any."""
+        had_rules = any(state in states for state, _ in self.rules + self.rule_mistakes)
+        self.rules = tuple((state, rule) for state, rule in self.rules if state not in states)
+        self.rule_mistakes = tuple(pair for pair in self.rule_mistakes if pair[0] not in states)
+        return had_rules
 
     def _symbols(
         self, role: str, name: str, shape: tuple[int, ...], integer: bool = False
@@ -266,38 +287,3 @@ def _side(end: Any, count: int, infinity: sympy.Expr) -> tuple[sympy.Expr, ...]:
     if isinstance(end, list | tuple):
         end = [infinity if entry is None else entry for entry in end]
     return spread(end, count)
-
-
-def _finite(value: Any, what: str) -> Floats:
-    """Return a finite number, vector or matrix as a read-only array. An error calls it `what`."""
-    try:
-        # NumPy would read the text "1" as a number.
-        array = None if isinstance(value, str) else frozen(value)
-    except (TypeError, ValueError):
-        array = None
-    if array is None or array.ndim > 2 or array.size == 0 or not np.isfinite(array).all():
-        raise ModelError(f"{what} must be a finite number, vector or matrix, not {value!r}.")
-    return array
-
-
-def _checked_chain(values: Any, transition: Any) -> tuple[Floats, Floats]:
-    """Return the values of a Markov state, and its transition matrix with rows that sum to 1."""
-    levels = _finite(values, "its values")
-    matrix = _finite(transition, "its transition")
-    if levels.ndim != 1 or len(np.unique(levels)) != len(levels):
-        raise ModelError(f"its values must be a list of distinct numbers, not {values!r}.")
-    if matrix.shape != (len(levels), len(levels)):
-        raise ModelError(f"{len(levels)} values need a square matrix, not shape {matrix.shape}.")
-    has_negative = (matrix < 0).any(axis=1)
-    tolerance, given = _ROW_SUM_TOLERANCE, np.asarray(transition).dtype
-    if given.kind == "f":  # Single precision cannot be that exact.
-        tolerance = max(tolerance, _ROW_SUM_ROUNDINGS * float(np.finfo(given).eps))
-    has_wrong_sum = abs(matrix.sum(axis=1) - 1) > tolerance
-    bad_rows = np.flatnonzero(has_negative | has_wrong_sum)
-    if bad_rows.size:
-        row = bad_rows[0]
-        raise ModelError(
-            f"row {row} of its transition is {matrix[row]}. "
-            "Each row must be probabilities that sum to 1."
-        )
-    return levels, frozen(matrix / matrix.sum(axis=1, keepdims=True))

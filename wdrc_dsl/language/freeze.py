@@ -28,7 +28,8 @@ def freeze(declared: Declaration) -> Problem:
     late = tuple(c for c in constraints if not chosen_late.isdisjoint(c.residual.free_symbols))
     numeric_fields = _numeric_fields(declared, mistakes)
     rules = dict(declared.rules)
-    sign, stage_term, terminal = declared.objectives[0]
+    assert declared.objective is not None  # Its absence was one of the mistakes.
+    sign, stage_term, terminal = declared.objective
     return Problem(
         name=declared.name,
         discount=1.0 if declared.discount is None else float(declared.discount),

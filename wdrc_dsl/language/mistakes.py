@@ -92,6 +92,7 @@ def _average_mistakes(declared: Declaration) -> Iterator[str]:
 
 def _dynamics_mistakes(declared: Declaration) -> Iterator[str]:
     """Yield the ways in which the rules fail to match the states one to one."""
+    yield from (mistake for _, mistake in declared.rule_mistakes)
     counts = Counter(symbol for symbol, _ in declared.rules)
     for state in declared.states:
         missing = [symbol for symbol in state.symbols if symbol not in counts]
@@ -105,17 +106,17 @@ def _dynamics_mistakes(declared: Declaration) -> Iterator[str]:
         elif symbol not in states:
             yield f"dynamics are given for '{symbol}', which is not a state of this model."
         elif count > 1:
-            yield f"the state '{symbol}' has {count} rules in its dynamics. Give exactly one."
+            yield f"the state '{symbol}' occurs {count} times in one key. Give it one rule."
 
 
 def _objective_mistakes(declared: Declaration) -> Iterator[str]:
-    """Yield what is wrong with the number of objectives, or with having a terminal term."""
-    if not declared.objectives:
+    """Yield what is wrong with the objective, or with having a terminal term."""
+    if declared.objective is None:
         yield "there is no objective. Call model.minimize(cost) or model.maximize(reward)."
-    elif len(declared.objectives) > 1:
-        yield "the objective is declared more than once. Call minimize or maximize once."
+    elif declared.objective_mistake is not None:
+        yield declared.objective_mistake
     else:
-        _, _, terminal = declared.objectives[0]
+        _, _, terminal = declared.objective
         if terminal is not None and declared.horizon is None:
             yield "a terminal term needs a horizon: Model(..., horizon=T)."
 
@@ -144,9 +145,9 @@ def _scope_mistakes(declared: Declaration) -> Iterator[str]:
     known = parameters | set(flatten(declared.states + declared.chains))
     if declared.horizon is not None:
         known.add(declared.time)
-    for _, _, terminal in declared.objectives:
-        if terminal is not None:
-            yield from misuse(declared, "the terminal term", terminal, known)
+    _, stage_term, terminal = declared.objective or (1, sympy.S.Zero, None)
+    if terminal is not None:
+        yield from misuse(declared, "the terminal term", terminal, known)
     for control in declared.controls:
         yield from _bound_mistakes(declared, control, known)
         known |= set(control.symbols)
@@ -159,8 +160,7 @@ def _scope_mistakes(declared: Declaration) -> Iterator[str]:
         yield from misuse(declared, "the value of a stop", stop.value, known)
     for symbol, rule in declared.rules:
         yield from misuse(declared, f"the rule for '{symbol}'", rule, known)
-    for _, stage_term, _ in declared.objectives:
-        yield from misuse(declared, "the objective", stage_term, known)
+    yield from misuse(declared, "the objective", stage_term, known)
     for relation in declared.relations:
         # A large constraint is slow to print, so only a faulty one is put into words.
         if any(misuse(declared, "a constraint", relation, known)):

@@ -37,7 +37,7 @@ def warn_of_unused(declared: Declaration) -> None:
 
 def warn_of_idle_values(declared: Declaration, names: Collection[str]) -> None:
     """Warn if new values were given to the named parameters, but nothing uses them."""
-    is_unfinished = not declared.objectives or (declared.disturbances and not declared.ambiguity)
+    is_unfinished = not declared.objective or (declared.disturbances and not declared.ambiguity)
     if is_unfinished or not names:
         return
     changed = [parameter for parameter in declared.parameters if parameter.name in names]
@@ -90,7 +90,8 @@ def _expressions(declared: Declaration) -> Iterator[sympy.Basic]:
     """Yield every expression outside the ambiguity set."""
     for _, rule in declared.rules:
         yield rule
-    for _, stage_term, terminal in declared.objectives:
+    if declared.objective is not None:
+        _, stage_term, terminal = declared.objective
         yield stage_term
         if terminal is not None:
             yield terminal
