@@ -84,6 +84,23 @@ class Stop:
 
 
 @dataclass(frozen=True, eq=False)
+class Gate:
+    """Where the cost to go is added, in a problem that `language.stops` has restated.
+
+    `continues` has one condition, or one for each next regime. The loss may jump where one of the
+    `rules` changes. `declared` is the problem as the user wrote it.
+    """
+
+    declared: Problem
+    continues: tuple[sympy.Basic, ...]
+    rules: tuple[sympy.Basic, ...]
+
+    def uses(self, symbols: Sequence[sympy.Symbol]) -> bool:
+        """Return whether any of the symbols has a part in deciding whether the process stops."""
+        return any(not rule.free_symbols.isdisjoint(symbols) for rule in self.rules)
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A checked model.
 
@@ -119,6 +136,18 @@ class Problem:
     stops: tuple[Stop, ...] = ()
     #: Whether the objective is the long-run average a stage. The discount is then 1.
     average: bool = False
+    #: This takes the place of `stops` once a route has restated them.
+    gate: Gate | None = None
+
+    @property
+    def declared(self) -> Problem:
+        """The problem with its rules for stopping as the user wrote them."""
+        return self if self.gate is None else self.gate.declared
+
+    @property
+    def continues(self) -> tuple[sympy.Basic, ...]:
+        """The conditions of the `gate`, or none if the cost to go is always added."""
+        return () if self.gate is None else self.gate.continues
 
     @cached_property
     def x(self) -> tuple[sympy.Symbol, ...]:
@@ -166,7 +195,7 @@ class Problem:
         ends = (end for pair in self.bounds + self.recourse_bounds for end in pair)
         residuals = (c.residual for c in self.constraints + self.recourse_constraints)
         stops = (part for stop in self.stops for part in (stop.when, stop.value))
-        return (*self.dynamics, self.stage_term, *residuals, *ends, *stops)
+        return (*self.dynamics, self.stage_term, *residuals, *ends, *stops, *self.continues)
 
     @cached_property
     def stage_symbols(self) -> tuple[sympy.Symbol, ...]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler.functions import checked_stage_function
 from wdrc_dsl.errors import DataError, SolveError
 from wdrc_dsl.language.noise import Noise
@@ -154,6 +154,14 @@ class Strategy(ABC):
         """
         return np.empty((len(points), 0))
 
+    def stopped(self, points: Floats, stage: int) -> Bools:
+        """Return where the process has stopped, by a rule on the state alone."""
+        return np.zeros(len(points), dtype=bool)
+
+    def continuation_values(self, points: Floats, stage: int) -> Floats:
+        """Return the values of going on, which are continued into the stopping region."""
+        return self.values(points, stage)
+
     def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
         """Return finite values and margins, if the strategy has a feasible set of its own."""
         return None
@@ -167,11 +175,11 @@ class Strategy(ABC):
         return self.controls(points, stage)
 
     def feasible_controls(self, points: Floats, stage: int, under_way: bool = False) -> Floats:
-        """Return the controls, or raise at a state that has none."""
+        """Return the controls, or raise at a state that has none. After a stop they are NaN."""
         if stage == self.stage_count:
             raise DataError(f"stage {stage} is the end of the horizon, and has no control.")
         controls = self.path_controls(points, stage) if under_way else self.controls(points, stage)
-        absent = np.isnan(controls).any(axis=1)
+        absent = np.isnan(controls).any(axis=1) & ~self.stopped(points, stage)
         if absent.any():
             where = describe(self.problem.coordinates, points[absent.argmax()])
             raise SolveError(f"no control keeps the constraints from {where}.")

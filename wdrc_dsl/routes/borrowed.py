@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Block, Problem, flatten
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Distributions, ExtendedValues, Strategy
@@ -33,6 +33,12 @@ class Borrowed(Strategy):
 
     def values(self, points: Floats, stage: int) -> Floats:
         return self.answer.values(self._points(points), self._stage(stage))
+
+    def continuation_values(self, points: Floats, stage: int) -> Floats:
+        return self.answer.continuation_values(self._points(points), self._stage(stage))
+
+    def stopped(self, points: Floats, stage: int) -> Bools:
+        return self.answer.stopped(self._points(points), self._stage(stage))
 
     def controls(self, points: Floats, stage: int) -> Floats:
         controls = self.answer.controls(self._points(points), self._stage(stage))

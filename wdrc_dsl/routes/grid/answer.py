@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, spread
+from wdrc_dsl.arrays import Bools, Floats, spread
+from wdrc_dsl.compiler.stops import has_stopped, stop_values
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import explaining_memory_errors
 from wdrc_dsl.routes.answer import (
@@ -55,7 +56,8 @@ class GridAnswer(Answer):
     def __init__(
         self, grid: Discretisation, tables: tuple[StageTable, ...], policy: Policy | None = None
     ) -> None:
-        self.problem, self.grid, self.tables, self.policy = grid.problem, grid, tables, policy
+        self.problem = grid.problem.declared
+        self.grid, self.tables, self.policy = grid, tables, policy
         self._steps = threading.local()
         self._restricted = any(isinstance(table.cost, RestrictedCost) for table in tables)
 
@@ -74,6 +76,17 @@ class GridAnswer(Answer):
         return self.tables[0].time + stage
 
     def values(self, points: Floats, stage: int) -> Floats:
+        if not self.problem.stops:
+            return self.continuation_values(points, stage)
+        stopped, values = self.stopped(points, stage), np.empty(len(points))
+        values[~stopped] = self.continuation_values(points[~stopped], stage)
+        values[stopped] = stop_values(self.problem, points[stopped], self.time(stage))
+        return values
+
+    def stopped(self, points: Floats, stage: int) -> Bools:
+        return has_stopped(self.problem, points, self.time(stage))
+
+    def continuation_values(self, points: Floats, stage: int) -> Floats:
         cost = cost_of_stage(self.problem, self.tables, stage)
         costs = self._queries.costs(cost, points) if self._restricted else cost.at(points)
         return self.problem.sign * costs + 0.0  # adding zero turns -0.0 into 0.0
@@ -96,6 +109,14 @@ class GridAnswer(Answer):
         return controls
 
     def extended_controls(self, points: Floats, stage: int) -> Floats:
+        if not self.grid.stopping.exists:
+            return self._controls_going_on(points, stage)
+        goes_on = ~self.stopped(points, stage)
+        controls = np.full((len(points), len(self.problem.u)), np.nan)
+        controls[goes_on] = self._controls_going_on(points[goes_on], stage)
+        return controls
+
+    def _controls_going_on(self, points: Floats, stage: int) -> Floats:
         table, mesh = self._table(stage), self.grid.mesh
         if self.policy is not None:
             return self._queries.given_controls(table, points)
@@ -118,7 +139,7 @@ class GridAnswer(Answer):
 
     def path_controls(self, points: Floats, stage: int) -> Floats:
         controls = self.controls(points, stage)
-        lost = np.isnan(controls).any(axis=1)
+        lost = np.isnan(controls).any(axis=1) & ~self.stopped(points, stage)
         if self._restricted and lost.any():
             controls[lost] = self._queries.controls_at_edge(self._table(stage), points[lost])
         return controls
@@ -191,7 +212,7 @@ class GridAnswer(Answer):
         costs = [TabulatedCost(mesh, row) for row in values]
         final: CostToGo
         if fields["future"] is None:
-            final = as_cost_to_go(problem, mesh, record.expressions[-1], first + count)
+            final = as_cost_to_go(grid.problem, mesh, record.expressions[-1], first + count)
         else:
             final = TabulatedCost(mesh, require_shape(fields["future"], (mesh.size,)))
         # Format 1 has no feasible sets. Its infinite nodes make the cells around them infinite.

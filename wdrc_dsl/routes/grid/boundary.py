@@ -39,6 +39,14 @@ def mesh_steps(mesh: Mesh) -> Floats:
     return steps
 
 
+def nearest_inside(mesh: Mesh, inside: Bools) -> Ints:
+    """Return each node's nearest node of those `inside`: one with its discrete states, if any."""
+    indices = scipy.ndimage.distance_transform_edt(
+        ~inside.reshape(mesh.shape), mesh_steps(mesh), return_distances=False, return_indices=True
+    )
+    return np.asarray(np.ravel_multi_index(tuple(indices), mesh.shape)).ravel()
+
+
 def last_feasible_shares(
     inner: Floats, outer: Floats, is_feasible: Callable[[Floats], Bools]
 ) -> Floats:

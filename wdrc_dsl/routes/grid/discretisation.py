@@ -8,6 +8,7 @@ from typing import Any
 
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.mesh import Mesh, build_mesh
+from wdrc_dsl.routes.grid.stopping import StoppingRegion, with_gate
 from wdrc_dsl.routes.stage.candidates import needs_exchange
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.requests import AxisRequest, Requests, state_box, write_grid
@@ -15,13 +16,28 @@ from wdrc_dsl.routes.stage.requests import AxisRequest, Requests, state_box, wri
 
 @dataclass(frozen=True, eq=False)
 class Discretisation:
-    """All that a solve on a grid needs to know. Its parts are built when they are first used."""
+    """All that a solve on a grid needs to know. Its parts are built when they are first used.
+
+    A `problem` with rules for stopping is replaced by its restatement with a gate.
+    """
 
     problem: Problem
     requests: Requests
     backend: str
     solver: str | None
     outside: str
+
+    def __post_init__(self) -> None:
+        if self.problem.stops:
+            box = state_box(self.problem, self.requests)
+            object.__setattr__(
+                self, "problem", with_gate(self.problem, box, self.outside == "clip")
+            )
+
+    @cached_property
+    def stopping(self) -> StoppingRegion:
+        """The states at which the process has stopped."""
+        return StoppingRegion(self.problem.declared, self.mesh)
 
     @cached_property
     def mesh(self) -> Mesh:

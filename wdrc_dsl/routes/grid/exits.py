@@ -28,12 +28,14 @@ class ExitChance:
         """Take account of the sweep at a time, which has a point for each node."""
         if not (self._grid.problem.x and self._grid.problem.discount):
             return
+        if self._grid.stopping.covers_mesh(time):
+            return
         size = sweep.worst.weights.size
         if size > _BATCH:
             chance = Transitions(self._grid, time, points).outside_probability(sweep)
             self._largest = max(self._largest, chance)
             return
-        self._waiting[time] = sweep, points
+        self._waiting[time] = sweep, self._grid.stopping.stand_ins(points, time)
         if size * len(self._waiting) > _BATCH:
             self._take_waiting()
 

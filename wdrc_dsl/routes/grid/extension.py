@@ -17,12 +17,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, Ints
-from wdrc_dsl.routes.grid.boundary import beside, last_feasible_shares, mesh_steps
+from wdrc_dsl.routes.grid.boundary import beside, last_feasible_shares, nearest_inside
 from wdrc_dsl.routes.grid.margins import FeasibleSet, StageAtTime
-from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE
 from wdrc_dsl.routes.stage.step import Effort
 
@@ -44,7 +42,7 @@ def find_sites(stage: StageAtTime, feasible: FeasibleSet) -> Sites:
     mesh, inside = stage.stage.mesh, feasible.margins <= MARGIN_TOLERANCE
     if not inside.any():
         return Sites(mesh.points, feasible.controls, np.zeros(0, dtype=np.int64))
-    nearest = _nearest_inside(mesh, inside)
+    nearest = nearest_inside(mesh, inside)
     points, controls = mesh.points[nearest], feasible.controls[nearest]
     rim = np.flatnonzero(beside(mesh, inside) & ~inside)
     inner, outer, start = points[rim], mesh.points[rim], controls[rim]
@@ -82,11 +80,3 @@ def _feasible_controls(stage: StageAtTime, points: Floats, start: Floats) -> tup
     rows = np.flatnonzero(finite)
     controls[rows], finite[rows] = stage.finite_controls(points[rows], controls[rows])
     return controls, finite
-
-
-def _nearest_inside(mesh: Mesh, inside: Bools) -> Ints:
-    """Return each node's nearest feasible node: one with its discrete states, if there is any."""
-    indices = scipy.ndimage.distance_transform_edt(
-        ~inside.reshape(mesh.shape), mesh_steps(mesh), return_distances=False, return_indices=True
-    )
-    return np.asarray(np.ravel_multi_index(tuple(indices), mesh.shape)).ravel()

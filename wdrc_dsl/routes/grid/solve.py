@@ -93,7 +93,7 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
 def _backward_induction(
     operators: Operators, task: Task, times: range, progress: Progress
 ) -> GridResult:
-    grid, problem = operators.grid, task.problem
+    grid, problem = operators.grid, operators.grid.problem
     cost_to_go = as_cost_to_go(problem, grid.mesh, task.final_value, times.stop)
     tables, residuals = [], []
     sweep, error, exits = None, 0.0, ExitChance(grid)

@@ -7,7 +7,8 @@ dynamics. The chain moves from node i to node j with the probability
     P_ij = sum_k q_ik * phi_j(f(x_i, u_i, w_ik)),
 
 after which the Markov states change by their own transition matrix. With extrapolation some
-weights phi are negative, so P is then not a true transition matrix.
+weights phi are negative, so P is then not a true transition matrix. A move on which the
+process stops is left out, so a row of P falls short of 1 by the chance of stopping.
 """
 
 from __future__ import annotations
@@ -44,8 +45,20 @@ class Transitions:
 
     def __init__(self, grid: Discretisation, time: int = 0, points: Floats | None = None) -> None:
         self._grid = grid
-        self._points = grid.mesh.points if points is None else points
-        self._dynamics: Function = stage_function(grid.problem, grid.problem.dynamics, time)
+        problem = grid.problem
+        self._points = grid.stopping.stand_ins(grid.mesh.points if points is None else points, time)
+        self._dynamics: Function = stage_function(problem, problem.dynamics, time)
+        self._continues = stage_function(problem, problem.continues, time)
+
+    def stop_chances(self, sweep: Sweep) -> Floats:
+        """Return the chance that the process stops in one step from each node."""
+        mesh, worst = self._grid.mesh, sweep.worst
+        if not self._grid.problem.continues:
+            return np.zeros(mesh.size)
+        stops = 1 - self._continues(self._points[:, None], sweep.controls[:, None], worst.realised)
+        by_regime = (worst.weights[..., None] * stops).sum(axis=1)
+        chances = (by_regime * mesh.transition[mesh.regime(self._points)]).sum(axis=1)
+        return np.where(np.isinf(sweep.values), 0.0, chances)
 
     def outside_probability(self, sweep: Sweep) -> float:
         """Return the largest chance of leaving the mesh, under the samples or the worst case."""
@@ -84,8 +97,12 @@ class Transitions:
         function: Callable[[slice, Floats, Floats], _Result],
         sweep: Sweep,
         distributions: Distributions,
+        next_regime: int | None = None,
     ) -> list[_Result]:
-        """Return ``function(rows, next states, weights)`` for consecutive chunks of nodes."""
+        """Return ``function(rows, next states, weights)`` for consecutive chunks of nodes.
+
+        A move has no weight if the process stops on it: in the `next_regime`, or else in all.
+        """
         length = max(1, _CHUNK // distributions.weights.shape[1])
         count = math.ceil(self._grid.mesh.size / length)
         results: dict[int, _Result] = {}
@@ -94,11 +111,21 @@ class Transitions:
             for chunk in range(start, stop):
                 rows = slice(chunk * length, (chunk + 1) * length)
                 states, weights = self._next_states(rows, sweep, distributions)
+                if self._grid.problem.continues:
+                    weights = weights * self._goes_on(rows, sweep, distributions, next_regime)
                 results[chunk] = function(rows, states, weights)
             return True
 
         run_in_turns(work, count, block=1, tick=lambda share: None)
         return [results[chunk] for chunk in range(count)]
+
+    def _goes_on(
+        self, rows: slice, sweep: Sweep, distributions: Distributions, next_regime: int | None
+    ) -> Floats:
+        """Return 1 for each move from some nodes on which the process goes on, and else 0."""
+        points, controls = self._points[rows, None], sweep.controls[rows, None]
+        gates = self._continues(points, controls, distributions[rows].realised)
+        return gates.max(axis=-1) if next_regime is None else gates[..., next_regime]
 
     def _next_states(
         self, rows: slice, sweep: Sweep, distributions: Distributions
@@ -130,6 +157,8 @@ class Transitions:
 
     def _dense_matrix(self, sweep: Sweep) -> Floats:
         """Return P as an array."""
+        if len(self._grid.problem.continues) > 1:
+            return self.sparse_matrix(sweep).toarray()
         mesh = self._grid.mesh
         blocks = []
         for columns, chances in self.map_chunks(self._entries, sweep, sweep.worst):
@@ -140,7 +169,22 @@ class Transitions:
 
     def sparse_matrix(self, sweep: Sweep) -> scipy.sparse.csr_array:
         """Return P as a sparse array."""
-        size, regime_change = self._grid.mesh.size, self._regime_change
+        mesh = self._grid.mesh
+        if len(self._grid.problem.continues) <= 1:
+            return self._moves(sweep, self._regime_change, None)
+        # Whether the process stops depends on the next regime, so each is taken on its own.
+        total = scipy.sparse.csr_array((mesh.size, mesh.size))
+        for regime in range(mesh.regimes):
+            is_next = np.arange(mesh.size) % mesh.regimes == regime
+            change = scipy.sparse.csr_array(self._regime_change.multiply(is_next[None]))
+            total = total + self._moves(sweep, change, regime)
+        return total
+
+    def _moves(
+        self, sweep: Sweep, regime_change: scipy.sparse.csr_array, next_regime: int | None
+    ) -> scipy.sparse.csr_array:
+        """Return the moves of the states, followed by a change of regime."""
+        size = self._grid.mesh.size
 
         def block(rows: slice, states: Floats, weights: Floats) -> scipy.sparse.csr_array:
             columns, chances = self._entries(rows, states, weights)
@@ -149,7 +193,7 @@ class Transitions:
             # The product also merges the repeated entries of each row.
             return scipy.sparse.csr_array(entries, shape=(len(columns), size)) @ regime_change
 
-        blocks = self.map_chunks(block, sweep, sweep.worst)
+        blocks = self.map_chunks(block, sweep, sweep.worst, next_regime)
         if len(blocks) == 1:
             return blocks[0]
         return scipy.sparse.vstack(blocks, format="csr")

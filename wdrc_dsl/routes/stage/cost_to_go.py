@@ -71,20 +71,21 @@ class ExpressionCost(CostToGo):
     def discounted_node(self, lower: Lowering) -> int:
         """Return the discounted cost of the next state, as a node of the stage's graph.
 
-        The expectation over the next regime of the Markov states is part of it.
+        The expectation over the next regime of the Markov states is part of it, and so is a gate.
         """
         problem, graph = self.problem, lower.graph
         if problem.discount == 0:
             return graph.constant(0)
         states = dict(zip(problem.x, self._next_states(lower), strict=True))
         constants, chains = problem.constants(self.time), flatten(problem.chains)
-        if self.expression.free_symbols.isdisjoint(chains):
+        if self.expression.free_symbols.isdisjoint(chains) and len(problem.continues) <= 1:
             node = Lowering(graph, states, constants)(self.expression)
-            return graph.scale(problem.discount, node)
+            return self._gated(lower, graph.scale(problem.discount, node), 0)
 
         rows = product([chain.values for chain in problem.chains])
         regimes = [dict(zip(chains, row, strict=True)) for row in rows]
         costs = [Lowering(graph, states, constants | regime)(self.expression) for regime in regimes]
+        costs = [self._gated(lower, cost, regime) for regime, cost in enumerate(costs)]
         node = graph.constant(0)
         for regime, chances in zip(regimes, regime_transition(problem.chains), strict=True):
             tests = [graph.apply(op.EQUAL, lower(z), graph.constant(v)) for z, v in regime.items()]
@@ -93,9 +94,17 @@ class ExpressionCost(CostToGo):
             node = graph.apply(op.SELECT, is_current, expected, node)
         return graph.scale(problem.discount, node)
 
+    def _gated(self, lower: Lowering, cost: int, regime: int) -> int:
+        """Return a cost in a next regime, made zero where the process stops."""
+        continues, graph = self.problem.continues, lower.graph
+        if not continues or graph.value(cost) == 0:
+            return cost
+        condition = continues[regime] if len(continues) > 1 else continues[0]
+        return graph.apply(op.SELECT, lower(condition), cost, graph.constant(0))
+
     def _next_states(self, lower: Lowering) -> list[int]:
         graph = lower.graph
-        nodes = [lower(rule) for rule in self.problem.dynamics]
+        nodes = [lower(rule) for rule in self.problem.declared.dynamics]
         if self.box is None:
             return nodes
         clipped = []

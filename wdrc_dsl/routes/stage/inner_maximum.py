@@ -17,7 +17,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.language.noise import Noise
@@ -185,7 +184,7 @@ class InnerMaximum:
         if all(self._requests[symbol].nodes is not None for symbol in problem.w):
             return "the grid lists the disturbance's points"
         if self._uncertain_rule is not None and not isinstance(cost_to_go, ExpressionCost):
-            return f"the next '{self._uncertain_rule}' is uncertain, and its value is only a table"
+            return f"{self._uncertain_rule} is uncertain, and its value is only a table"
         return None
 
     def _structure(self, cost_to_go: CostToGo | None, time: int) -> LossStructure:
@@ -201,10 +200,12 @@ class InnerMaximum:
         return latest[1]
 
     @cached_property
-    def _uncertain_rule(self) -> sympy.Symbol | None:
-        """The first state through whose next value the disturbance affects the loss."""
+    def _uncertain_rule(self) -> str | None:
+        """The first thing through which the disturbance affects the cost to go, in words."""
         problem = self._problem
+        if problem.discount > 0 and problem.gate is not None and problem.gate.uses(problem.w):
+            return "whether the process goes on"
         for state, rule in zip(problem.x, problem.dynamics, strict=True):
             if problem.discount > 0 and not rule.free_symbols.isdisjoint(problem.w):
-                return state
+                return f"the next '{state}'"
         return None

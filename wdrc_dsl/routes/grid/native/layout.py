@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -49,6 +50,7 @@ _METRIC_KINDS = {
 _NO_AXES = Mesh((), np.zeros(0, dtype=bool), (), extrapolate=False)
 _NO_MARGINS = inputs.Margins(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), 0.0, 0.0, False)
 
+_BOUNDARIES_ON_LINE = 16  # Beyond so many, a boundary is found only to the nearest candidate.
 _ROUGH_EXPONENT = 0.62  # A rough scan keeps n to this power of a control's n nodes.
 # A custom set's probabilities may be this far below zero, and their sum this far from one.
 _NEGATIVE_SLACK, _SUM_SLACK = 1e-9, 1e-6
@@ -77,10 +79,12 @@ def axes(cost_to_go: CostToGo) -> inputs.Axes:
     )
 
 
-def value_table(discount: float, cost_to_go: CostToGo) -> inputs.ValueTable:
+def value_table(discount: float, cost_to_go: CostToGo, gates: int = 0) -> inputs.ValueTable:
     """Return the discounted table. An infinite entry grows with its distance from a finite one."""
     if not isinstance(cost_to_go, TabulatedCost):
         return inputs.ValueTable(values=np.zeros(1), has_infinite=False, margins=_NO_MARGINS)
+    if gates > 1:
+        return _table_by_next_regime(discount, cost_to_go)
     infinite = np.isinf(cost_to_go.expected)
     has_infinite = bool(infinite.any())
     values = discount * np.where(infinite, 0.0, cost_to_go.expected)
@@ -89,6 +93,25 @@ def value_table(discount: float, cost_to_go: CostToGo) -> inputs.ValueTable:
         cells = scipy.ndimage.distance_transform_cdt(shaped, "taxicab").ravel()
         values[infinite] = inputs.INFINITE * np.maximum(cells[infinite], 1)
     return inputs.ValueTable(values=values, has_infinite=has_infinite, margins=_margins(cost_to_go))
+
+
+def _table_by_next_regime(discount: float, cost_to_go: TabulatedCost) -> inputs.ValueTable:
+    """Return a table for each next regime: its costs, times its chance from the current regime."""
+    mesh = cost_to_go.mesh
+
+    def by_next_regime(values: Floats) -> Floats:
+        return values.reshape(-1, mesh.regimes).T[:, :, None]
+
+    # The axes are the next regime, the states and the current regime.
+    chances, costs = mesh.transition.T[:, None, :], by_next_regime(cost_to_go.costs)
+    infinite = np.isinf(costs) & (discount * chances > 0)
+    terms = discount * chances * np.where(np.isinf(costs), 0.0, costs)
+    margins = _margins(cost_to_go)
+    if isinstance(cost_to_go, GuardedCost):
+        possible = np.where(chances > 0, by_next_regime(cost_to_go.margins), -LARGEST_MARGIN)
+        margins = replace(margins, values=possible.ravel())
+    values = np.where(infinite, inputs.INFINITE, terms).ravel()
+    return inputs.ValueTable(values=values, has_infinite=bool(infinite.any()), margins=margins)
 
 
 def _margins(cost_to_go: TabulatedCost) -> inputs.Margins:
@@ -132,9 +155,20 @@ def candidates(program: StageProgram) -> inputs.Candidates:
         shared=len(given.points),
         total=len(given.points) + private,
         exchange=bool(given.exchange),
+        boundary_pairs=0 * _boundary_pairs(program),
         lists=lists,
         list_costs=list_costs,
     )
+
+
+def _boundary_pairs(program: StageProgram) -> int:
+    """Return the most pairs of points between which the adversary seeks a stop's boundary."""
+    problem, given = program.problem, program.candidates
+    if problem.gate is None or not problem.gate.uses(problem.w) or problem.r:
+        return 0
+    if not program.noise.transports or integer_mask(problem.disturbances).any():
+        return 0
+    return _BOUNDARIES_ON_LINE if given.on_line else len(given.home)
 
 
 def support(program: StageProgram) -> inputs.Support:
@@ -145,12 +179,12 @@ def support(program: StageProgram) -> inputs.Support:
 
 
 def metric(program: StageProgram, callbacks: Callbacks) -> inputs.Metric:
-    """Return the ground metric. Only the exchange method evaluates it inside the kernels."""
+    """Return the ground metric. The kernels evaluate it only at points that they find."""
     given = program.noise.metric
     code, scalars = np.zeros((0, INSTRUCTION_LENGTH), np.int64), np.zeros(0)
     if not isinstance(given, Distance):
         return inputs.Metric(kind=_METRIC_KINDS[given], code=code, initial_scalars=scalars)
-    if not program.candidates.exchange:
+    if not (program.candidates.exchange or _boundary_pairs(program)):
         return inputs.Metric(kind=inputs.SYMBOLIC, code=code, initial_scalars=scalars)
     symbols = given.first + given.second
     lower = Lowering.over(symbols, program.problem.parameter_values)

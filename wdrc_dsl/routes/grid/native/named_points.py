@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Floats, product
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.continuity import jumps_at_roots
 from wdrc_dsl.compiler.feasibility import Level
@@ -26,6 +26,8 @@ _LEAST_WEIGHT = 1 / 501
 #: With so many continuous controls there are too many combinations of pieces to search without
 #: need. So points are named only if the stage is seen to jump, at one of these many random points.
 _MANY_CONTROLS, _RANDOM_POINTS = 4, 256
+#: The corners of the support name points up to this dimension.
+_MOST_CORNER_DIMENSIONS = 4
 
 
 @dataclass(frozen=True)
@@ -132,10 +134,15 @@ def _random_inputs(program: StageProgram, lower: Lowering, levels: Sequence[Leve
 def _atoms(program: StageProgram) -> Floats:
     """Return the distinct disturbances that keep their mass in a worst case, and have enough.
 
-    An adversary who moves mass has none: it crosses a nearby jump at almost no cost.
+    An adversary who moves mass has none: it crosses a nearby jump at almost no cost. But it
+    cannot cross one beyond the support, so the cost jumps where a stop's boundary meets a corner.
     """
     noise = program.noise
     if noise.transports and not noise.nominal:
+        problem, support = program.problem, program.candidates.support
+        is_stopping = problem.gate is not None and problem.gate.uses(problem.w)
+        if is_stopping and len(problem.w) <= _MOST_CORNER_DIMENSIONS and np.isfinite(support).all():
+            return product(list(support.T))
         return noise.samples[:0]
     atoms, inverse = np.unique(noise.samples, axis=0, return_inverse=True)
     weights = np.bincount(inverse.ravel(), noise.weights)

@@ -13,6 +13,7 @@ from wdrc_dsl.arrays import Ints
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.functions import stage_lowering, timed_lowering
 from wdrc_dsl.compiler.graph import Graph
+from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.native.kernels.inputs import StageTape
 from wdrc_dsl.routes.grid.native.kernels.instructions import OPERATION
@@ -22,6 +23,7 @@ from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
 
 _CACHED_TAPES = 16
+_DIGITS = 50  # A float holds so many binary digits safely.
 #: In these operations, one operand changes the slope in another.
 _CHANGING_SLOPES = (op.MUL, op.DIV, op.POW, op.SELECT)
 
@@ -108,11 +110,14 @@ def _write(
     certain_cost = _sum(graph, [term for term in terms if not graph.uses[term] & uncertain])
     uncertain_cost = _sum(graph, [term for term in terms if graph.uses[term] & uncertain])
     next_state = [lower(rule) for rule in problem.dynamics]
+    gates = [lower(condition) for condition in problem.continues]
+    rule_code = _rule_code(problem, lower)
     if isinstance(cost_to_go, ExpressionCost):
         uncertain_cost = graph.apply(op.ADD, uncertain_cost, cost_to_go.discounted_node(lower))
-        next_state = []
+        next_state, gates = [], []
 
-    outputs = [uncertain_cost, certain_cost, *next_state]
+    in_loss = [uncertain_cost, *next_state, *gates]
+    outputs = [*in_loss, certain_cost, rule_code]
     for level in levels:
         outputs += [level.lower, level.upper, level.violation]
     roots = control_roots(program, lower, levels, cost_to_go)
@@ -128,18 +133,30 @@ def _write(
         point_code=tape.point_code,
         outcome_code=tape.outcome_code,
         initial_scalars=tape.scalars,
-        row_count=tape.rows,
+        row_count=tape.rows + 1 if gates else tape.rows,
         point_rows=tape.point_rows,
         first_control=len(states),
         uncertain_cost=tape.operands[uncertain_cost],
         certain_cost=~tape.operands[certain_cost],
         next_state=np.array([tape.operands[node] for node in next_state], dtype=np.int64),
+        gates=np.array([tape.operands[node] for node in gates], dtype=np.int64),
+        rule_code=tape.operands[rule_code],
         lower_bound=scalar_indices(level.lower for level in levels),
         upper_bound=scalar_indices(level.upper for level in levels),
         violation=scalar_indices(level.violation for level in levels),
         named_points=roots.located(tape),
-        memo_keys=scalar_indices(_memo_keys(graph, [uncertain_cost, *next_state], uncertain)),
+        memo_keys=scalar_indices(_memo_keys(graph, in_loss, uncertain)),
     )
+
+
+def _rule_code(problem: Problem, lower: Lowering) -> int:
+    """Return a node whose binary digits say which rules on the disturbance hold."""
+    graph, rules = lower.graph, () if problem.gate is None else problem.gate.rules
+    uncertain = [rule for rule in rules if not rule.free_symbols.isdisjoint(problem.w)]
+    digits = [
+        graph.scale(2.0 ** (place % _DIGITS), lower(rule)) for place, rule in enumerate(uncertain)
+    ]
+    return _sum(graph, digits)
 
 
 def _sum(graph: Graph, terms: list[int]) -> int:

@@ -91,7 +91,8 @@ class NativeStep(BellmanStep):
     ) -> Sweep:
         stage = self._current_stage(cost_to_go, time)
         exact = self._exact_worst_cases(cost_to_go, time)
-        table = layout.value_table(self.program.problem.discount, cost_to_go)
+        problem = self.program.problem
+        table = layout.value_table(problem.discount, cost_to_go, len(problem.continues))
         warm_step = _warm_step(cost_to_go, effort.accuracy)
         job = self._job(points, cost_to_go, start, optimise)
         if stage.tape.first_control > points.shape[1]:  # The tape reads the time after the state.

@@ -44,7 +44,7 @@ def stopping_gain(work: Workspace, value: float) -> float:
     return min(work.search.accuracy, _RELATIVE_GAIN * abs(value))
 
 
-@unit_if(uses_exchange)
+@unit_if(lambda work: uses_exchange(work) or work.candidates.boundary_pairs > 0)
 def transport_cost(work: Workspace, sample: int, column: int) -> float:
     """Return the cost of moving a sample to the point in a column."""
     rows, origin = work.rows, work.candidates.sample_columns[sample]

@@ -56,6 +56,11 @@ class StageTape:
     certain_cost: int  # The scalar of the other terms.
     next_state: Ints1D  # The location of the next state's coordinate on each axis of the table.
 
+    # The locations of the conditions under which the table counts: none if it always does, one, or
+    # one for each next regime. With any, the last row of the workspace is spare.
+    gates: Ints1D
+    rule_code: int  # The location of a number that changes with the rules for stopping that hold.
+
     # For each level, the scalars of its bounds and of the violation of the constraints on the
     # earlier levels. An extra level at the end has the violation once all controls are chosen.
     lower_bound: Ints1D
@@ -107,7 +112,11 @@ class Margins:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ValueTable:
-    """The discounted cost-to-go at the nodes, averaged over the next Markov state."""
+    """The discounted cost-to-go at the nodes, averaged over the next Markov state.
+
+    With a gate for each next regime, the terms of that average follow one another, and so do the
+    margins of the next regimes.
+    """
 
     values: Floats1D
     has_infinite: bool
@@ -137,6 +146,7 @@ class Candidates:
     shared: int  # The number of shared points.
     total: int  # That number, plus the private points of the exchange method.
     exchange: bool  # Whether the exchange method looks for points between the shared ones.
+    boundary_pairs: int  # The most pairs that `boundaries` bisects. Each needs three columns.
 
     # Each sample's candidate columns, cheapest first, and the costs of moving there. Both are
     # empty if the points are sorted on a line.

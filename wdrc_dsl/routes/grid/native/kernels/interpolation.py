@@ -21,7 +21,7 @@ from wdrc_dsl.routes.grid.native.kernels.faults import note_fault
 from wdrc_dsl.routes.grid.native.kernels.groups import Floats1D
 from wdrc_dsl.routes.grid.native.kernels.inputs import EVENLY_SPACED, Axes
 from wdrc_dsl.routes.grid.native.kernels.interpreter import read
-from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unsigned
+from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit_if, unsigned
 from wdrc_dsl.routes.grid.native.kernels.workspace import FRACTIONAL_STATE, NAN_STATE, Workspace
 
 _ON_NODE = 1e-9  # A point that is this share of a cell from a node counts as on it.
@@ -103,6 +103,34 @@ def locate_cells(work: Workspace, start: int, stop: int, for_margin: bool) -> in
         if interpolated[axis]:
             dimension += 1
     return dimension
+
+
+def has_gates(work: Workspace) -> bool:
+    """Return whether the table counts only where the process goes on."""
+    return len(work.tape.gates) > 0
+
+
+@unit_if(has_gates)
+def interpolate_through_gates(
+    work: Workspace, dimension: int, start: int, stop: int, for_margin: bool
+) -> None:
+    """Set `loss` to the sum of the tables whose gates are open, or to their largest margin."""
+    tables = work.table.margins.values if for_margin else work.table.values
+    gates, total = work.tape.gates, work.rows[work.tape.row_count - 1]
+    size = len(tables) // len(gates)
+    for j in range(start, stop):
+        total[j] = -np.inf if for_margin else 0.0
+    for gate in range(len(gates)):
+        interpolate(work, tables[gate * size : (gate + 1) * size], dimension, start, stop)
+        for j in range(start, stop):
+            if read(work, gates[gate], j) == 0:
+                continue
+            if not for_margin:
+                total[j] += work.loss[j]
+            elif not work.loss[j] <= total[j]:
+                total[j] = work.loss[j]
+    for j in range(start, stop):
+        work.loss[j] = total[j]
 
 
 @kernel

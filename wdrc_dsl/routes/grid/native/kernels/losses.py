@@ -3,7 +3,8 @@
     loss(w) = uncertain_cost(x, u, w) + table(f(x, u, w)).
 
 Here f is the dynamics, and the table holds the discounted cost-to-go. The terms of the stage cost
-that do not depend on w are left out, because they cannot change the worst case.
+that do not depend on w are left out, because they cannot change the worst case. Where the process
+stops, the table is left out too; see `language.stops`.
 """
 
 from __future__ import annotations
@@ -12,7 +13,11 @@ import math
 
 from wdrc_dsl.routes.grid.native.kernels.faults import note_fault
 from wdrc_dsl.routes.grid.native.kernels.inputs import FINITE, INFINITE, NO_CONTROL
-from wdrc_dsl.routes.grid.native.kernels.interpolation import interpolate, locate_cells
+from wdrc_dsl.routes.grid.native.kernels.interpolation import (
+    interpolate,
+    interpolate_through_gates,
+    locate_cells,
+)
 from wdrc_dsl.routes.grid.native.kernels.interpreter import read, run_columns
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit, unsigned
 from wdrc_dsl.routes.grid.native.kernels.workspace import (
@@ -28,7 +33,10 @@ def compute_losses(work: Workspace, start: int, stop: int) -> float:
     """Fill `loss` on a run of columns. Return the largest if one is infinite, and else zero."""
     run_columns(work, work.tape.outcome_code, start, stop)
     dimension = locate_cells(work, start, stop, False)
-    interpolate(work, work.table.values, dimension, start, stop)
+    if len(work.tape.gates) > 0:
+        interpolate_through_gates(work, dimension, start, stop, False)
+    else:
+        interpolate(work, work.table.values, dimension, start, stop)
     loss, first, last = work.loss, unsigned(start), unsigned(stop)
     location, all_finite = work.tape.uncertain_cost, True
     if location >= 0:

@@ -15,7 +15,11 @@ import math
 
 import numpy as np
 
-from wdrc_dsl.routes.grid.native.kernels.interpolation import interpolate, locate_cells
+from wdrc_dsl.routes.grid.native.kernels.interpolation import (
+    interpolate,
+    interpolate_through_gates,
+    locate_cells,
+)
 from wdrc_dsl.routes.grid.native.kernels.interpreter import read, run_columns
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit_if
 from wdrc_dsl.routes.grid.native.kernels.workspace import Workspace
@@ -53,7 +57,10 @@ def next_margin(work: Workspace, violation: float) -> float:
         run_columns(work, work.tape.point_code, start, stop)
         run_columns(work, work.tape.outcome_code, start, stop)
         axes = locate_cells(work, start, stop, True)
-        interpolate(work, margins.values, axes, start, stop)
+        if len(work.tape.gates) > 0:
+            interpolate_through_gates(work, axes, start, stop, True)
+        else:
+            interpolate(work, margins.values, axes, start, stop)
         for column in range(start, stop):
             margin = work.loss[column]
             if margin > margins.tolerance:

@@ -22,6 +22,7 @@ Problems" (2004).
 from __future__ import annotations
 
 from wdrc_dsl.routes.grid.native.kernels.affine import respond_to_pieces
+from wdrc_dsl.routes.grid.native.kernels.boundaries import improve_at_boundaries, locate_boundaries
 from wdrc_dsl.routes.grid.native.kernels.climb import stopping_gain
 from wdrc_dsl.routes.grid.native.kernels.exchange import (
     improve_by_climbs,
@@ -83,8 +84,8 @@ def _mix(work: Workspace, spare: float) -> None:
 
 
 @kernel
-def _respond(work: Workspace, price: float, row: int, all_starts: bool) -> None:
-    """Write the best response at a price to a row of the assignments."""
+def _respond(work: Workspace, price: float, row: int, all_starts: bool, pairs: int) -> None:
+    """Write the best response at a price to a row. So many `pairs` lie on `boundaries`."""
     exchange, method = work.candidates.exchange, work.responses.method
     if exchange and method == BY_PIECES:
         respond_to_pieces(work, price, row)
@@ -95,6 +96,8 @@ def _respond(work: Workspace, price: float, row: int, all_starts: bool) -> None:
         respond_on_line(work, price, row)
     else:
         respond_monotone(work, price, row)
+    if pairs > 0:
+        improve_at_boundaries(work, price, row, pairs)
     if exchange and method == BY_CLIMBS:
         improve_by_climbs(work, price, row, all_starts)
     elif exchange:
@@ -113,8 +116,11 @@ def transport(work: Workspace) -> None:
     ambiguity, known, exchange = work.ambiguity, work.assignments, work.candidates.exchange
     budget, is_ball = ambiguity.size, ambiguity.kind == BALL
     climbs = exchange and work.responses.method == BY_CLIMBS
+    pairs = 0
     if exchange and not climbs:
         prepare_responses(work)
+    elif work.candidates.boundary_pairs > 0:
+        pairs = locate_boundaries(work)
     within_loss, within_cost = _totals(work, known.within)
     beyond_loss, beyond_cost = _totals(work, known.within if known.beyond == NONE else known.beyond)
     price, all_starts = ambiguity.size, True
@@ -128,7 +134,7 @@ def transport(work: Workspace) -> None:
         row = (known.within + 1) % ASSIGNMENTS
         if row == known.beyond:
             row = (row + 1) % ASSIGNMENTS
-        _respond(work, price, row, all_starts)
+        _respond(work, price, row, all_starts, pairs)
         loss, cost = _totals(work, row)
 
         if not is_ball or loss > FINITE or (price == 0 and cost <= budget):
