@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 from wdrc_dsl.arguments import read_options, read_policy, read_value
 from wdrc_dsl.display.statement import to_latex, to_text
 from wdrc_dsl.errors import WdrcError, warn
-from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
+from wdrc_dsl.language.ambiguity import AmbiguitySet
 from wdrc_dsl.language.builder import ModelBuilder
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.freeze import freeze, refreeze
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.seasons import Sets, checked_ambiguity
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.language.usage import parameters_of_set, warn_of_idle_values, warn_of_unused
 from wdrc_dsl.routes.explain import explain
@@ -64,10 +65,11 @@ class Model(ModelBuilder):
         warn_of_idle_values(other._declared, values.keys())
         return other
 
-    def with_ambiguity(self, set: AmbiguitySet) -> Model:
-        """Return a new model with another ambiguity set."""
+    def with_ambiguity(self, set: AmbiguitySet | Sets, by: Any = None) -> Model:
+        """Return a new model with another ambiguity set, or with several as for `ambiguity`."""
         spare = self._declared.spare_parameters | parameters_of_set(self._declared)
-        declared = replace(self._declared, ambiguity=checked_set(set), spare_parameters=spare)
+        ambiguity = checked_ambiguity(set, by)
+        declared = replace(self._declared, ambiguity=ambiguity, spare_parameters=spare)
         return self._variant(declared)
 
     def solve(

@@ -15,6 +15,7 @@ from wdrc_dsl.language import ambiguity as sets
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.noise import Distance
 from wdrc_dsl.language.problem import Problem, Variable, flatten
+from wdrc_dsl.language.seasons import Seasons, checked_ambiguity
 from wdrc_dsl.language.symbols import make_symbols
 from wdrc_dsl.language.vector import entries
 
@@ -60,10 +61,12 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
     An expression is stored as its index in the record's table of "expressions".
     """
     symbols = _numbered_symbols(problem)
-    metric = problem.noise.metric
-    if isinstance(metric, Distance):
-        symbols += metric.first + metric.second
-    write = ExpressionWriter({symbol: index for index, symbol in enumerate(symbols)})
+    numbers = {symbol: index for index, symbol in enumerate(symbols)}
+    for noise in problem.noises:
+        if isinstance(noise.metric, Distance):
+            points = noise.metric.first + noise.metric.second
+            numbers.update({symbol: index for index, symbol in enumerate(points, len(symbols))})
+    write = ExpressionWriter(numbers)
     constraints = problem.constraints + problem.recourse_constraints
     return {
         "name": problem.name,
@@ -83,7 +86,8 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
         "control": [_write_variable(variable, write) for variable in problem.controls],
         "disturbance": [_write_variable(variable, write) for variable in problem.disturbances],
         "recourse": [_write_variable(variable, write) for variable in problem.recourse],
-        "ambiguity": _write_ambiguity(problem, write),
+        "ambiguity": None if problem.selector else _write_ambiguity(problem, write),
+        "seasons": _write_seasons(problem, write),
     }
 
 
@@ -112,6 +116,8 @@ def read_problem(record: Mapping[str, Any]) -> tuple[Declaration, list[sympy.Exp
     declared.add_relations(_look_up(record["constraints"], table))
     if record["ambiguity"]:
         declared.ambiguity = _read_ambiguity(record["ambiguity"], table, first, second)
+    if record.get("seasons"):
+        declared.ambiguity = _read_seasons(record["seasons"], table, first, second)
     return declared, list(_look_up(record["extras"], table))
 
 
@@ -139,6 +145,19 @@ def _write_ambiguity(problem: Problem, write: ExpressionWriter) -> dict[str, Any
         "size": write(sympy.S(ambiguity._size())),
         "p": noise.p,
         "metric": noise.metric if isinstance(noise.metric, str) else write(noise.metric.expression),
+    }
+
+
+def _write_seasons(problem: Problem, write: ExpressionWriter) -> dict[str, Any] | None:
+    if problem.selector is None:
+        return None
+    seasons = problem.selector.seasons
+    members = [problem.with_set(index) for index in range(len(seasons.sets))]
+    return {
+        "by": write(seasons.by),
+        "keys": list(seasons.keys),
+        "indices": list(seasons.indices),
+        "sets": [_write_ambiguity(member, write) for member in members],
     }
 
 
@@ -170,6 +189,18 @@ def _with_ranges(
         replace(variable, lower=_look_up(lower, table), upper=_look_up(upper, table))
         for variable, (*_, lower, upper) in zip(variables, records, strict=True)
     )
+
+
+def _read_seasons(
+    record: Mapping[str, Any],
+    table: Sequence[sympy.Basic],
+    first: tuple[sympy.Symbol, ...],
+    second: tuple[sympy.Symbol, ...],
+) -> sets.AmbiguitySet | Seasons:
+    """Return a record's sets with their `by`, as `_read_ambiguity` does for one."""
+    members = [_read_ambiguity(member, table, first, second) for member in record["sets"]]
+    pairs = zip(record["keys"], record["indices"], strict=True)
+    return checked_ambiguity({key: members[index] for key, index in pairs}, table[record["by"]])
 
 
 def _read_ambiguity(

@@ -195,17 +195,17 @@ class WassersteinPenalty(Transport):
 
 
 class _ReweightingBall(AmbiguitySet):
-    """A set that changes the weights of the samples, within a radius of equal weights."""
+    """A set that changes the weights of the samples, within a radius of the given ones."""
 
     _size_name = "radius"
 
-    def __init__(self, samples: Any, *, radius: Any) -> None:
-        super().__init__(samples)
+    def __init__(self, samples: Any, *, radius: Any, weights: Any = None) -> None:
+        super().__init__(samples, weights)
         self.radius = self._checked_size(radius)
 
 
 class KLBall(_ReweightingBall):
-    """Reweightings ``q`` of the samples with ``sum(q * log(q * N)) <= radius``."""
+    """Reweightings ``q`` of the samples with ``sum(q * log(q / weights)) <= radius``."""
 
     _noise_type = noise.KLNoise
     _saved_as = "kl"
@@ -213,7 +213,7 @@ class KLBall(_ReweightingBall):
 
 
 class TotalVariationBall(_ReweightingBall):
-    """Reweightings ``q`` of the samples with ``sum(abs(q - 1 / N)) / 2 <= radius``."""
+    """Reweightings ``q`` of the samples with ``sum(abs(q - weights)) / 2 <= radius``."""
 
     _noise_type = noise.TotalVariationNoise
     _saved_as = "total_variation"
@@ -229,8 +229,8 @@ class CVaR(AmbiguitySet):
     _size_name = "level"
     _size_range = "above 0 and at most 1"
 
-    def __init__(self, samples: Any, *, level: Any) -> None:
-        super().__init__(samples)
+    def __init__(self, samples: Any, *, level: Any, weights: Any = None) -> None:
+        super().__init__(samples, weights)
         self.level = self._checked_size(level)
 
     def _allows(self, size: float) -> bool:

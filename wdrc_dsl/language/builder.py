@@ -8,9 +8,10 @@ from typing import Any, overload
 import numpy as np
 import sympy
 
-from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
+from wdrc_dsl.language.ambiguity import AmbiguitySet
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.seasons import Sets, checked_ambiguity
 from wdrc_dsl.language.vector import Vector
 
 
@@ -195,9 +196,25 @@ class ModelBuilder:
         """
         self._editing().add_stop(when, value)
 
-    def ambiguity(self, set: AmbiguitySet) -> None:
-        """Set the distributions that the adversary may choose from."""
-        self._editing().ambiguity = checked_set(set)
+    def ambiguity(self, set: AmbiguitySet | Sets, by: Any = None) -> None:
+        """Set the distributions that the adversary may choose from.
+
+        Parameters
+        ----------
+        set : AmbiguitySet, or a list or dict of them
+            With `by`, a list indexed by its value or a dict keyed by it.
+        by : expression, optional
+            What selects the set of a stage. It may use the time, Markov and integer states, and
+            parameters.
+
+        Examples
+        --------
+        >>> import wdrc_dsl as wd
+        >>> model = wd.Model("rain", horizon=3)
+        >>> model.maximize(model.disturbance("rain"))
+        >>> model.ambiguity([wd.Empirical([0, 2]), wd.Empirical([10])], by=model.time % 2)
+        """
+        self._editing().ambiguity = checked_ambiguity(set, by)
 
     def _editing(self) -> Declaration:
         """Return the declaration for a change, after which it must be checked again."""

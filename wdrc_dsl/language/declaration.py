@@ -18,6 +18,7 @@ from wdrc_dsl.errors import ModelError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet
 from wdrc_dsl.language.numeric import checked_chain, finite_array
 from wdrc_dsl.language.problem import Block, Chain, Parameter, Stop, Variable
+from wdrc_dsl.language.seasons import Seasons
 from wdrc_dsl.language.shared import compact
 from wdrc_dsl.language.symbols import ModelSymbol, equality_tests, make_symbols, shaped
 from wdrc_dsl.language.vector import Vector, entries
@@ -56,7 +57,7 @@ class Declaration:
     rules: tuple[tuple[sympy.Basic, sympy.Expr], ...] = ()
     objective: Objective | None = None
     relations: tuple[sympy.Basic, ...] = ()
-    ambiguity: AmbiguitySet | None = None
+    ambiguity: AmbiguitySet | Seasons | None = None
     mistakes: tuple[str, ...] = ()
     #: The mistakes in the objective and in states' rules, which go when those are replaced.
     objective_mistake: str | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,8 @@ from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.mistakes import find_mistakes, misuse
 from wdrc_dsl.language.noise import Distance
 from wdrc_dsl.language.problem import Constraint, Problem, Variable, flatten, values_of
-from wdrc_dsl.language.resolution import resolve_noise, resolve_number
+from wdrc_dsl.language.resolution import resolve_noises, resolve_number
+from wdrc_dsl.language.seasons import Seasons, Selector, sets_of
 
 
 def freeze(declared: Declaration) -> Problem:
@@ -62,25 +63,52 @@ def _numeric_fields(declared: Declaration, mistakes: list[str]) -> dict[str, Any
     values = values_of(declared.parameters)
     domain = _box(declared.states, "domain", values, mistakes)
     support = _box(declared.disturbances, "support", values, mistakes)
-    if declared.ambiguity is not None:
-        size = sympy.S(declared.ambiguity._size())
-        where = f"the {declared.ambiguity._size_name}"
-        mistakes.extend(misuse(declared, where, size, values.keys()))
+    sets = sets_of(declared.ambiguity)
+    for size_name, size in dict.fromkeys((member._size_name, member._size()) for member in sets):
+        mistakes.extend(misuse(declared, f"the {size_name}", sympy.S(size), values.keys()))
+    selector = None
+    if isinstance(declared.ambiguity, Seasons):
+        mistakes.extend(_by_mistakes(declared, declared.ambiguity.by))
+        coordinates = flatten(declared.states + declared.chains)
+        selector = Selector(declared.ambiguity, declared.time, coordinates, values)
     raise_together(declared.name, mistakes)
-    noise = resolve_noise(declared.ambiguity, declared.disturbances, support, values)
-    if isinstance(noise.metric, Distance):
-        distance = noise.metric.expression  # Its symbols have been checked.
-        raise_together(
-            declared.name, list(misuse(declared, "the metric", distance, distance.free_symbols))
-        )
+    noises = resolve_noises(declared.ambiguity, declared.disturbances, support, values)
+    for noise in noises:
+        if isinstance(noise.metric, Distance):
+            distance = noise.metric.expression  # Its symbols have been checked.
+            raise_together(
+                declared.name, list(misuse(declared, "the metric", distance, distance.free_symbols))
+            )
     return {
         "parameters": declared.parameters,
         "spare_parameters": declared.spare_parameters,
-        "ambiguity": declared.ambiguity,
-        "noise": noise,
+        "sets": sets,
+        "noises": noises,
+        "selector": selector,
         "domain": domain,
         "support": support,
     }
+
+
+def _by_mistakes(declared: Declaration, by: sympy.Expr) -> Iterator[str]:
+    """Yield what is wrong with the expression that selects the ambiguity set."""
+    allowed = set(flatten(declared.states + declared.chains + declared.parameters))
+    if declared.horizon is not None:
+        allowed.add(declared.time)
+    refused = {
+        "continuous state": [state for state in declared.states if not state.integer],
+        "control": declared.controls + declared.recourse,
+        "disturbance": declared.disturbances,
+    }
+    for role, variables in refused.items():
+        allowed.update(flatten(variables))
+        for variable in variables:
+            if not by.free_symbols.isdisjoint(variable.symbols):
+                yield (
+                    f"`by` cannot depend on the {role} '{variable.name}'. It may use model.time, "
+                    "Markov states, states with integer=True, and parameters."
+                )
+    yield from misuse(declared, "`by`", by, allowed)
 
 
 def _constraint(relation: sympy.Rel, declared: Declaration, mistakes: list[str]) -> Constraint:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +17,9 @@ from wdrc_dsl.language.ambiguity import AmbiguitySet, Empirical, Transport
 from wdrc_dsl.language.declaration import scalar
 from wdrc_dsl.language.lookup import require_entries
 from wdrc_dsl.language.noise import Distance, Noise
-from wdrc_dsl.language.problem import Variable, flatten, integer_mask
+from wdrc_dsl.language.problem import Problem, Variable, flatten, integer_mask
 from wdrc_dsl.language.samples import Samples, arrange_samples
+from wdrc_dsl.language.seasons import Seasons
 from wdrc_dsl.language.symbols import make_symbols, shaped
 
 
@@ -41,6 +43,40 @@ def sample_layout(disturbances: Sequence[Variable]) -> dict[str, list[str]]:
 def sample_rows(samples: Samples, disturbances: Sequence[Variable]) -> Floats:
     """Return the samples as an (N, d) array in the order of the disturbances."""
     return frozen(arrange_samples(samples, sample_layout(disturbances)))
+
+
+def resolve_noises(
+    ambiguity: AmbiguitySet | Seasons | None,
+    disturbances: Sequence[Variable],
+    support: Floats,
+    values: Mapping[sympy.Symbol, float],
+) -> tuple[Noise, ...]:
+    """Return the `Noise` of each distinct set. An error says which of several sets is at fault."""
+    if not isinstance(ambiguity, Seasons):
+        return (resolve_noise(ambiguity, disturbances, support, values),)
+    noises = []
+    for index, member in enumerate(ambiguity.sets):
+        with naming_set(ambiguity, index):
+            noises.append(resolve_noise(member, disturbances, support, values))
+    return tuple(noises)
+
+
+def require_samples_in_support(problem: Problem) -> None:
+    """Refuse samples beyond the support, in any of a problem's sets."""
+    for index, noise in enumerate(problem.noises):
+        with naming_set(problem.seasons, index):
+            require_in_support(noise.rows, problem.disturbances, problem.support)
+
+
+@contextmanager
+def naming_set(seasons: Seasons | None, index: int) -> Iterator[None]:
+    """Start the message of an error with the set that it is about, if there are several."""
+    try:
+        yield
+    except (DataError, ModelError) as error:
+        if seasons is None:
+            raise
+        raise type(error)(f"in the set for {seasons.label(index)}: {error}") from None
 
 
 def resolve_noise(

@@ -7,6 +7,7 @@ ambiguity set. One entry of a vector or matrix is enough.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 
 import sympy
 
@@ -15,6 +16,7 @@ from wdrc_dsl.language.ambiguity import Transport
 from wdrc_dsl.language.declaration import Declaration
 from wdrc_dsl.language.problem import Block, flatten, values_of
 from wdrc_dsl.language.resolution import symbolic_distance
+from wdrc_dsl.language.seasons import Seasons, sets_of
 
 
 def warn_of_unused(declared: Declaration) -> None:
@@ -58,14 +60,16 @@ def warn_of_idle_values(declared: Declaration, names: Collection[str]) -> None:
 
 def parameters_of_set(declared: Declaration) -> frozenset[str]:
     """Return the names of the parameters that the ambiguity set uses."""
-    used = _symbols_in([_size(declared), _metric(declared)])
+    used = _symbols_in([*_sizes(declared), *_beside_sizes(declared)])
     return frozenset(p.name for p in declared.parameters if not used.isdisjoint(p.symbols))
 
 
 def parameter_for_size(declared: Declaration) -> str | None:
     """Return the name of the parameter that is the radius, penalty or level, and nothing else."""
-    size = _size(declared)
-    if size in _symbols_in([*_expressions(declared), _metric(declared)]):
+    size, *others = _sizes(declared) or [sympy.S.Zero]
+    if any(other != size for other in others):
+        return None
+    if size in _symbols_in([*_expressions(declared), *_beside_sizes(declared)]):
         return None
     for parameter in declared.parameters:
         if not parameter.shape and parameter.symbols[0] == size:
@@ -79,7 +83,7 @@ def _unused(role: str, blocks: Iterable[Block], used: set[sympy.Symbol]) -> list
 
 
 def _used_symbols(declared: Declaration) -> set[sympy.Symbol]:
-    return _symbols_in([*_expressions(declared), _size(declared), _metric(declared)])
+    return _symbols_in([*_expressions(declared), *_sizes(declared), *_beside_sizes(declared)])
 
 
 def _symbols_in(expressions: Iterable[sympy.Basic]) -> set[sympy.Symbol]:
@@ -102,20 +106,17 @@ def _expressions(declared: Declaration) -> Iterator[sympy.Basic]:
         yield from {*variable.lower, *variable.upper}
 
 
-def _size(declared: Declaration) -> sympy.Expr:
-    """Return the radius, penalty or level as an expression, or zero if there is none."""
-    if declared.ambiguity is None:
-        return sympy.S.Zero
-    return sympy.S(declared.ambiguity._size())
+def _sizes(declared: Declaration) -> list[sympy.Expr]:
+    """Return the radius, penalty or level of each set that has one, as an expression."""
+    return [sympy.S(member._size()) for member in sets_of(declared.ambiguity) if member._size_name]
 
 
-def _metric(declared: Declaration) -> sympy.Expr:
-    """Return the user's own metric as an expression, or zero if there is none."""
-    ambiguity = declared.ambiguity
-    if not isinstance(ambiguity, Transport) or isinstance(ambiguity.metric, str):
-        return sympy.S.Zero
-    size, values = len(flatten(declared.disturbances)), values_of(declared.parameters)
-    try:
-        return symbolic_distance(ambiguity.metric, size, values).expression
-    except ModelError:  # This is reported when the model is checked.
-        return sympy.S.Zero
+def _beside_sizes(declared: Declaration) -> Iterator[sympy.Expr]:
+    """Yield the other expressions of the ambiguity sets: `by`, and the user's own metrics."""
+    if isinstance(declared.ambiguity, Seasons):
+        yield declared.ambiguity.by
+    for member in sets_of(declared.ambiguity):
+        if isinstance(member, Transport) and not isinstance(member.metric, str):
+            size, values = len(flatten(declared.disturbances)), values_of(declared.parameters)
+            with suppress(ModelError):  # This is reported when the model is checked.
+                yield symbolic_distance(member.metric, size, values).expression

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.resolution import require_in_support
+from wdrc_dsl.language.resolution import require_samples_in_support
 from wdrc_dsl.routes import grid, riccati
 from wdrc_dsl.routes.route import Route
 from wdrc_dsl.routes.task import Task
@@ -26,7 +26,7 @@ def choose(task: Task) -> tuple[Route, list[Route]]:
     if method not in methods():
         raise ModelError(f"method must be one of {methods()}, not {method!r}.")
     if task.policy is None:
-        require_in_support(problem.noise.rows, problem.disturbances, problem.support)
+        require_samples_in_support(problem)
     passed_over: list[Route] = []
     for kind in ROUTES:
         route = kind(task)

@@ -136,8 +136,9 @@ class Stage:
 
     def _margin_step(self, problem: Problem) -> BellmanStep:
         """Return a native step without an adversary, since the margins list the disturbances."""
-        sample = problem.noise.samples[:1]
-        plain = replace(problem, sign=1, ambiguity=None, noise=Noise(sample, sample, np.ones(1)))
+        samples = [noise.samples[:1] for noise in problem.noises]
+        certain = tuple(Noise(sample, sample, np.ones(1)) for sample in samples)
+        plain = replace(problem, sign=1, noises=certain)
         step = make_step(replace(self.grid, problem=plain, backend="native"), self._neighbours)
         step.tick = lambda share: self.step.tick(share)
         return step
