@@ -100,7 +100,30 @@ def plot_surfaces(
         inside = np.isfinite(answer.values(fine.points, stage))
         for panel in panels:
             _draw_boundary(panel, fine, inside)
+    if answer.problem.stops:
+        fine = view.refined()
+        for panel in panels:
+            _draw_stopping_region(panel, fine, answer.stopped(fine.points, stage))
     return one_or_array(panels)
+
+
+def _draw_stopping_region(panel: Axes, view: _Slice, stopped: Bools) -> None:
+    """Hatch the states at which the process has stopped. Under curves, shade them in grey."""
+    nodes = [view.nodes[column] for column in view.free]
+    if not stopped.any():
+        return
+    if len(nodes) == 2:
+        table = stopped.reshape(len(nodes[0]), len(nodes[1])).T * 1.0
+        if min(table.shape) > 1:
+            panel.contourf(*nodes, table, [0.5, 1.5], colors="none", hatches=["//"])
+        return
+    edges = np.concatenate([nodes[0][:1], (nodes[0][1:] + nodes[0][:-1]) / 2, nodes[0][-1:]])
+    rows, caption = stopped.reshape(-1, len(nodes[0])), "stopped"
+    for row in rows:  # There is one for each regime.
+        for low, high in edges[np.diff(row, prepend=False, append=False)].reshape(-1, 2):
+            panel.axvspan(low, high, color="grey", alpha=_SHADE / len(rows), label=caption)
+            caption = "_stopped"  # Matplotlib leaves such a label out of the legend.
+    panel.legend()
 
 
 def plot_feasible(

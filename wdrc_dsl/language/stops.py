@@ -14,17 +14,17 @@ the restated dynamics leave the state where it is, so that f need not be defined
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import sympy
 
 from wdrc_dsl.arrays import Floats, product
-from wdrc_dsl.language.problem import Gate, Problem, Stop, flatten, regime_transition
+from wdrc_dsl.language.problem import Chain, Gate, Problem, Stop, flatten, regime_transition
 from wdrc_dsl.language.shared import Shared
 
 #: A value for each Markov state.
-Regime = Mapping[sympy.Symbol, sympy.Expr]
+Regime = dict[sympy.Symbol, sympy.Expr]
 
 
 def is_on_state(problem: Problem, stop: Stop) -> bool:
@@ -62,9 +62,9 @@ def none_holds(rules: Sequence[Stop]) -> sympy.Basic:
     return sympy.And(*(sympy.Not(stop.when) for stop in rules))
 
 
-def regimes_of(problem: Problem) -> list[Regime]:
+def regimes_of(chains: Sequence[Chain]) -> list[Regime]:
     """Return the combinations of the Markov states, in the order of `regime_transition`."""
-    symbols, rows = flatten(problem.chains), product([chain.values for chain in problem.chains])
+    symbols, rows = flatten(chains), product([chain.values for chain in chains])
     return [dict(zip(symbols, map(as_number, row), strict=True)) for row in rows]
 
 
@@ -111,7 +111,7 @@ def gated(problem: Problem, box: Floats | None = None) -> Problem:
     chains = flatten(problem.chains)
     stops_by_regime = any(stop.when.has(*chains) for stop in on_state)
     by_regime = stops_by_regime or any(stop.value.has(*chains) for stop in on_state)
-    regimes = regimes_of(problem) if by_regime else [{}]
+    regimes = regimes_of(problem.chains) if by_regime else [{}]
     arrivals = [arrival_rules(problem, regime, box) for regime in regimes]
     payments = [first_value(rules, sympy.S.Zero) for rules in arrivals]
     payment = _expectation(problem, payments) if by_regime else payments[0]
@@ -145,7 +145,8 @@ def _clipped(state: sympy.Expr, low: float, high: float) -> sympy.Expr:
 def _expectation(problem: Problem, values: Sequence[sympy.Expr]) -> sympy.Expr:
     """Return the mean of a value for each next regime, as a function of the current regime."""
     branches = []
-    for regime, chances in zip(regimes_of(problem), regime_transition(problem.chains), strict=True):
+    regimes, transition = regimes_of(problem.chains), regime_transition(problem.chains)
+    for regime, chances in zip(regimes, transition, strict=True):
         pairs = zip(chances, values, strict=True)
         mean = sympy.Add(*(as_number(chance) * value for chance, value in pairs if chance > 0))
         branches.append((mean, sympy.And(*(sympy.Eq(z, value) for z, value in regime.items()))))

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.compiler import operations as op
@@ -65,7 +66,8 @@ def support_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iter
         return
     for index in _spread(len(tables), _MOST_STAGES):
         table = tables[index]
-        finite = np.flatnonzero(np.isfinite(table.cost.costs))
+        stopped = grid.stopping.holds(grid.mesh.points, table.time)
+        finite = np.flatnonzero(np.isfinite(table.cost.costs) & ~stopped)
         if len(finite) == 0:
             continue
         nodes = finite[_spread(len(finite), _MOST_STATES)]
@@ -190,13 +192,15 @@ def _losses(
     cost = lower.graph.scale(problem.sign, lower(problem.stage_term))
     if isinstance(cost_to_go, ExpressionCost):
         cost = lower.graph.apply(op.ADD, cost, cost_to_go.discounted_node(lower))
-    function = Function(lower.graph, [cost, *map(lower, problem.dynamics)])
+    goes_on = sympy.Or(*problem.continues) if problem.continues else sympy.true
+    function = Function(lower.graph, [cost, lower(goes_on), *map(lower, problem.dynamics)])
     outputs = function(point, control, disturbances.reshape(-1, len(problem.w)))
-    losses, next_states = outputs[:, 0], outputs[:, 1:]
+    losses, counts, next_states = outputs[:, 0], outputs[:, 1] != 0, outputs[:, 2:]
     if isinstance(cost_to_go, TabulatedCost) and problem.discount > 0:
         defined = np.isfinite(next_states).all(axis=1)
-        regime = np.tile(point[len(problem.x) :], (defined.sum(), 1))
-        following = np.hstack([next_states[defined], regime])
-        losses[defined] += problem.discount * grid.mesh.interpolate(cost_to_go.expected, following)
+        rows = defined & counts
+        regime = np.tile(point[len(problem.x) :], (rows.sum(), 1))
+        following = np.hstack([next_states[rows], regime])
+        losses[rows] += problem.discount * grid.mesh.interpolate(cost_to_go.expected, following)
         losses[~defined] = np.nan
     return losses.reshape(disturbances.shape[:-1])

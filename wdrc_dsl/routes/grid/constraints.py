@@ -22,12 +22,13 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats, product
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.feasibility import conjuncts, support_cases
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.lowering import Lowering
-from wdrc_dsl.language.problem import Constraint, Problem, flatten, regime_transition
+from wdrc_dsl.language.problem import Constraint, Problem, regime_transition
+from wdrc_dsl.language.stops import Regime, as_number, regimes_of
 from wdrc_dsl.routes.grid.conditions import Scales, as_constraints, split_infinite
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StateLimits
@@ -159,15 +160,20 @@ class StateConstraints:
     def _stage_earlier(self, constraint: Constraint, next_time: sympy.Expr) -> Iterator[Constraint]:
         """Yield a constraint on the state as constraints on the stage that leads to the state."""
         problem = self.grid.problem
-        following = {**dict(zip(problem.x, problem.dynamics, strict=True)), problem.time: next_time}
+        rules = problem.declared.dynamics
+        following = {**dict(zip(problem.x, rules, strict=True)), problem.time: next_time}
         for case in on_support(self.grid, constraint):
             for regime, reachable in _next_regimes(problem, case.residual):
                 residual = case.residual.xreplace(following | regime)
-                if reachable != sympy.true:
-                    # A factor of 0 or 1 keeps the residual affine in the controls.
-                    applies = sympy.Piecewise((1, reachable), (0, True))
+                binds = reachable & _goes_on(problem, regime)
+                if binds != sympy.true:
                     slack = 0 if case.equality else self.scales.of(case.residual)
-                    residual = applies * residual - (1 - applies) * slack
+                    if problem.gate is not None and not residual.is_polynomial():
+                        # The next state may be undefined where the process stops.
+                        residual = sympy.Piecewise((residual, binds), (-slack, True))
+                    else:  # A factor of 0 or 1 keeps the residual affine in the controls.
+                        applies = sympy.Piecewise((1, binds), (0, True))
+                        residual = applies * residual - (1 - applies) * slack
                 robust = not residual.free_symbols.isdisjoint(problem.w)
                 yield from self._where_occurring(replace(case, residual=residual, robust=robust))
 
@@ -210,12 +216,14 @@ def unit_free(constraints: Sequence[Constraint], scales: Scales) -> tuple[sympy.
 
 
 def _at(residual: sympy.Expr, values: dict[sympy.Symbol, float]) -> sympy.Expr:
-    return residual.xreplace({symbol: _number(value) for symbol, value in values.items()})
+    return residual.xreplace({symbol: as_number(value) for symbol, value in values.items()})
 
 
-def _number(value: float) -> sympy.Expr:
-    """Return a float as a sympy number, which is an integer if it can index a table."""
-    return sympy.Integer(int(value)) if float(value).is_integer() else sympy.Float(value)
+def _goes_on(problem: Problem, regime: Regime) -> sympy.Basic:
+    """Return the condition that the process goes on at the next state, in a next regime."""
+    if len(problem.continues) > 1:
+        return problem.continues[regimes_of(problem.chains).index(regime)]
+    return sympy.And(*problem.continues)
 
 
 def _next_regimes(
@@ -223,11 +231,9 @@ def _next_regimes(
 ) -> Iterator[tuple[dict[sympy.Symbol, sympy.Expr], sympy.Basic]]:
     """Yield the next values of a residual's Markov states, and when each can be reached."""
     chains = [chain for chain in problem.chains if residual.has(*chain.symbols)]
-    symbols = flatten(chains)
-    regimes = [
-        dict(zip(symbols, map(_number, row), strict=True))
-        for row in product([chain.values for chain in chains])
-    ]
+    if len(problem.continues) > 1:  # Every Markov state has a part in whether the process stops.
+        chains = list(problem.chains)
+    regimes = regimes_of(chains)
     tests = [sympy.And(*(sympy.Eq(z, value) for z, value in row.items())) for row in regimes]
     for regime, chances in zip(regimes, regime_transition(chains).T, strict=True):
         if chances.all():

@@ -34,6 +34,7 @@ def _presses(grid: Discretisation, table: StageTable, side: int, column: int) ->
     ends = grid.program.requests[grid.problem.u[column]].ends
     assert ends is not None
     at_end = abs(table.controls[:, column] - end) <= edge_slack(ends, _AT_END)
+    at_end &= ~grid.stopping.holds(grid.mesh.points, table.time)
     beyond = table.controls[at_end]
     beyond[:, column] += outward * (_STEP_BEYOND * np.ptp(ends) + _STEP_BEYOND_ROUNDING * abs(end))
     support = grid.program.candidates.support

@@ -52,7 +52,11 @@ class GivenPolicy:
 
     def controls(self, points: Floats, time: int) -> Floats:
         """Return the controls, or raise at a mistake. They are NaN where a solution has none."""
-        if points is self._grid.mesh.points:
+        region = self._grid.stopping
+        if region.covers_mesh(time):
+            return np.zeros((len(points), len(self._grid.problem.u)))
+        at_nodes, points = points is self._grid.mesh.points, region.stand_ins(points, time)
+        if at_nodes:
             controls = self._node_controls(time).copy()
         else:
             controls = self._extended_controls(points, time).copy()
@@ -92,7 +96,8 @@ class GivenPolicy:
 
     def _node_controls(self, time: int) -> Floats:
         if time not in self._at_nodes:
-            self._at_nodes = {time: self._extended_controls(self._grid.mesh.points, time)}
+            nodes = self._grid.stopping.stand_ins(self._grid.mesh.points, time)
+            self._at_nodes = {time: self._extended_controls(nodes, time)}
         return self._at_nodes[time]
 
     def _spread(self, time: int) -> Floats:
@@ -132,7 +137,7 @@ def breaks(
     time: int,
 ) -> Bools:
     """Return where controls break a bound or constraint by more than a tiny move could mend."""
-    lower = stage_lowering(problem, time)
+    points, lower = grid.stopping.stand_ins(points, time), stage_lowering(problem, time)
     found = residuals(problem, lower, grid.program.candidates.support)
     function = Function(lower.graph, [lower.graph.snapped(node) for node, _ in found])
     values = function(points, controls)

@@ -59,12 +59,14 @@ class Operators:
         if self._sites is None:
             sweep = self._sweep_at_nodes(stage, start, effort)
             if not (self.stages.constraints.interpolates and np.isinf(sweep.values).any()):
-                return sweep
+                if not self._stationary:
+                    self._set_offsets(stage, effort)
+                return self._with_offsets(sweep)
             start = self._find_feasible_set(stage).controls
             stage = self._stage(cost_to_go, time)
         sweep = stage.sweep(self.points, start, effort)
-        if self._sites is not None and not self._stationary:
-            self._offsets = linear_offsets(stage, self._sites, effort)
+        if not self._stationary:
+            self._set_offsets(stage, effort)
         return self._with_offsets(sweep)
 
     def keep_controls(self, costs: Floats, start: Start, effort: Effort) -> Sweep:
@@ -76,9 +78,8 @@ class Operators:
 
     def extend_linearly(self, costs: Floats, effort: Effort) -> bool:
         """Set the offsets of a stationary solve from its costs. Return whether there are any."""
-        if self._sites is not None:
-            stage = self._stage(TabulatedCost(self.grid.mesh, costs), 0)
-            self._offsets = linear_offsets(stage, self._sites, effort)
+        if self._sites is not None or self.grid.stopping.exists:
+            self._set_offsets(self._stage(TabulatedCost(self.grid.mesh, costs), 0), effort)
         return bool(self._offsets.any())
 
     def table(self, sweep: Sweep, time: int, cost_to_go: CostToGo | None) -> StageTable:
@@ -137,8 +138,26 @@ class Operators:
         self._sites = find_sites(stage, self._feasible)
         return self._sites
 
+    def _set_offsets(self, stage: StageAtTime, effort: Effort) -> None:
+        """Continue the costs linearly beyond the feasible set, and into the stopping region."""
+
+        def costs_at(points: Floats) -> Floats:
+            policy, time, controls = self._policy, stage.time, None
+            if policy is not None:
+                given = policy.controls(points, time)
+                controls = self._policy.without_violations(
+                    stage.stage.grid, points, given, stage.time
+                )
+            return stage.sweep(points, controls, effort).values
+
+        self._offsets = self.grid.stopping.offsets(stage.time, costs_at)
+        if self._sites is not None:
+            beyond_set = linear_offsets(stage, self._sites, effort)
+            at_own_site = (self._sites.points == self.grid.mesh.points).all(axis=1)
+            self._offsets = np.where(at_own_site, self._offsets, beyond_set)
+
     def _with_offsets(self, sweep: Sweep) -> Sweep:
-        if self._sites is None:
+        if self._sites is None and not self.grid.stopping.exists:
             return sweep
         return replace(sweep, values=sweep.values + self._offsets)
 
@@ -164,7 +183,9 @@ class Operators:
         """Raise if the controls' own bounds are empty somewhere, or no node has a control."""
         problem, nodes, time = self._problem, self.grid.mesh.points, stage.time
         as_declared = stage.stage.problem is problem and stage.next_margins is None
-        if not (infeasible.all() and as_declared and not problem.has_robust_constraints):
+        is_hopeless = infeasible.all() and as_declared and not problem.has_robust_constraints
+        infeasible = infeasible & ~self.grid.stopping.holds(nodes, time)
+        if not is_hopeless:
             allowed = self.stages.constraints.limits(time).hold(nodes)
             infeasible = infeasible & allowed & self._bounds_are_empty(time)
         if infeasible.any():

@@ -19,6 +19,7 @@ from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.growth import require_finite_value
 from wdrc_dsl.routes.grid.leaving import leaving_message
+from wdrc_dsl.routes.grid.reach import require_reachable_stops, stop_warnings
 from wdrc_dsl.routes.grid.refinement import Refinement
 from wdrc_dsl.routes.grid.spacing import coarse_grid_warnings
 from wdrc_dsl.routes.grid.time_limit import solve_in_time
@@ -50,6 +51,8 @@ class GridRoute(Route):
     def solve(self) -> Result:
         task, (method, _), (backend, _) = self.task, self._method(), self._backend()
         grid = self._discretisation(backend)
+        if task.policy is None and not task.single_step:
+            require_reachable_stops(grid)
         task = replace(task, options=replace(task.options, method=method))
         accuracy, limit = task.options.accuracy, task.options.time_limit
         end = math.inf if limit is None else float(limit)
@@ -100,6 +103,7 @@ class GridRoute(Route):
         warnings = [
             *adversary.local_warnings(grid, verdict),
             *adversary.support_warnings(grid, tables),
+            *stop_warnings(grid),
         ]
         notes = list(warnings)
         if report.outside_probability:

@@ -84,7 +84,8 @@ def widened(grid: Discretisation, reaches: Mapping[Side, float]) -> Discretisati
             axes[axis] = np.concatenate([nodes[0] - steps[::-1], axes[axis]])
         else:
             axes[axis] = np.concatenate([axes[axis], nodes[-1] + steps])
-    return with_axes(grid, axes)
+    # A gate may depend on the box to which next states are clipped, so it is made again.
+    return replace(with_axes(grid, axes), problem=grid.problem.declared)
 
 
 def subdivided(nodes: Floats, parts: int) -> Floats:

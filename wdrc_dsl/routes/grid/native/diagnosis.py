@@ -61,7 +61,9 @@ def fault_error(
             "declare what enters it as integer."
         )
 
-    what = f"the objective {problem.stage_term}"
+    what = f"the objective {problem.declared.stage_term}"
+    if problem.gate is not None:
+        what += ", or the value of a stop,"
     if np.isfinite(stage_term):
         undefined = [x for x, value in zip(problem.x, next_state, strict=True) if np.isnan(value)]
         if undefined:
