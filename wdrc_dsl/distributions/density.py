@@ -94,7 +94,7 @@ def _resolved_panels(law: Law, left: Floats, right: Floats) -> tuple[Floats, Flo
     lefts: list[Floats] = []
     rights: list[Floats] = []
     whole = _panel_masses(law, left, right)
-    allowed = np.maximum(_PANEL_TOLERANCE * whole, _LEAST_DENSITY)
+    allowed = np.clip(_PANEL_TOLERANCE * whole, _LEAST_DENSITY, _PANEL_TOLERANCE)
     while len(left) > 0 and len(left) + sum(map(len, lefts)) < _MOST_PANELS:
         middle = (left + right) / 2
         first, second = _panel_masses(law, left, middle), _panel_masses(law, middle, right)
