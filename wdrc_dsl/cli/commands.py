@@ -22,6 +22,7 @@ from wdrc_dsl.files.examples import copy_example, shipped_models
 from wdrc_dsl.files.samples import read_for
 from wdrc_dsl.language.problem import by_name, describe
 from wdrc_dsl.language.resolution import sample_layout
+from wdrc_dsl.language.seasons import Seasons
 from wdrc_dsl.language.states import read_state
 from wdrc_dsl.model import Model
 from wdrc_dsl.solution import Solution
@@ -51,7 +52,7 @@ def solve(options: Namespace) -> int:
     if options.json:
         print(json.dumps(_strict_json(_as_record(solution, points)), indent=2))
     else:
-        print(model.explain(**route), _as_text(solution, points), sep="\n")
+        print(model.explain(at=at, **route), _as_text(solution, points), sep="\n")
     if options.output:
         solution.save(options.output)
     if options.plot:
@@ -61,7 +62,8 @@ def solve(options: Namespace) -> int:
 
 def explain(options: Namespace) -> int:
     """Print the route for a model file."""
-    print(_read_model(options).explain(**_route_options(options)))
+    at = dict(options.at) if options.at else None
+    print(_read_model(options).explain(at=at, **_route_options(options)))
     return SUCCESS
 
 
@@ -117,6 +119,11 @@ def _read_model(options: Namespace) -> Model:
     ambiguity = model._declared.ambiguity
     if ambiguity is None:
         raise ModelError(f"'{model.name}' has no ambiguity set to hold the samples.")
+    if isinstance(ambiguity, Seasons):
+        raise ModelError(
+            f"'{model.name}' has an ambiguity set for each value of {ambiguity.by}, and --samples "
+            "gives the samples of only one. Read them in the model file, with wd.read_samples."
+        )
     layout = sample_layout(model._declared.disturbances)
     codes = [code for listed in options.na_values for code in listed.split(",")]
     samples = read_for(options.samples, layout, options.missing, codes)

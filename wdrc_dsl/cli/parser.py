@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_model_arguments(explain)
     _add_route_arguments(explain)
+    _add_assignments(explain, "--at", "NAME=VALUE", "the state at which the solve would aim")
 
     export = add_command(
         "export",
