@@ -145,9 +145,7 @@ class Operators:
             policy, time, controls = self._policy, stage.time, None
             if policy is not None:
                 given = policy.controls(points, time)
-                controls = self._policy.without_violations(
-                    stage.stage.grid, points, given, stage.time
-                )
+                controls = policy.without_violations(stage.stage.grid, points, given, time)
             return stage.sweep(points, controls, effort).values
 
         self._offsets = self.grid.stopping.offsets(stage.time, costs_at)

@@ -155,7 +155,7 @@ def _missed_regions(grid: Discretisation) -> Iterator[str]:
     problem, mesh, region = grid.problem.declared, grid.mesh, grid.stopping
     random, states = np.random.default_rng(0), len(mesh.axes)
     points = mesh.points[random.integers(mesh.size, size=_PROBES)]
-    scattered = random.uniform(*mesh.box, (_PROBES, states))
+    scattered = random.uniform(mesh.box[0], mesh.box[1], (_PROBES, states))
     points[:, :states] = np.where(integer_mask(problem.states), points[:, :states], scattered)
     corners, _ = mesh.stencil(points[:, :states], mesh.regime(points))
     times = problem.distinct_times
