@@ -7,11 +7,18 @@ from functools import cached_property
 from typing import Any
 
 from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.routes.answer import Policy
 from wdrc_dsl.routes.grid.mesh import Mesh, build_mesh
 from wdrc_dsl.routes.grid.stopping import StoppingRegion, with_gate
 from wdrc_dsl.routes.stage.candidates import needs_exchange
 from wdrc_dsl.routes.stage.program import StageProgram
-from wdrc_dsl.routes.stage.requests import AxisRequest, Requests, state_box, write_grid
+from wdrc_dsl.routes.stage.requests import (
+    AxisRequest,
+    Requests,
+    grid_variables,
+    state_box,
+    write_grid,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +33,8 @@ class Discretisation:
     backend: str
     solver: str | None
     outside: str
+    #: The policy whose recourse the steps take in place of the best, if there is one.
+    recourse_policy: Policy | None = None
 
     def __post_init__(self) -> None:
         if self.problem.stops:
@@ -51,7 +60,9 @@ class Discretisation:
         """The program that is solved at each node."""
         box = state_box(self.problem, self.requests)
         clips = self.outside == "clip"
-        return StageProgram(self.problem, self.problem.noise, self.requests, box, clips)
+        return StageProgram(
+            self.problem, self.problem.noise, self.requests, box, clips, self.recourse_policy
+        )
 
     def grid_option(self) -> dict[str, Any]:
         """Return the `grid` that reproduces this discretisation, with the states' nodes in full."""
@@ -61,4 +72,4 @@ class Discretisation:
                 requests[symbol] = AxisRequest.of_nodes(nodes)
             elif len(nodes) == 2:  # two nodes in an array would mean a range
                 requests[symbol] = AxisRequest(ends=nodes) if symbol.is_integer else AxisRequest(2)
-        return write_grid(problem.states + problem.controls + problem.disturbances, requests)
+        return write_grid(grid_variables(problem), requests)

@@ -8,7 +8,8 @@
     any other                                      climbs from several starts        "local"
 
 The loss includes the cost of the next state. That is a table at every stage but the last, so the
-first three rows apply before it only if w does not enter the dynamics.
+first three rows apply before it only if w does not enter the dynamics. With recourse the loss is a
+minimum, which has no pieces. It is convex if the stage is convex in w and the recourse together.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.stage import candidates as points
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.joint_convexity import is_jointly_convex
 from wdrc_dsl.routes.stage.requests import Requests
 from wdrc_dsl.routes.stage.structure import LossStructure
 from wdrc_dsl.routes.stage.support import effective_support, require_bounded
@@ -54,10 +56,16 @@ class InnerMaximum:
     """The methods for one problem, whose states lie in `box`. If it `clips`, so do next states."""
 
     def __init__(
-        self, problem: Problem, noise: Noise, requests: Requests, box: Floats, clips: bool
+        self,
+        problem: Problem,
+        noise: Noise,
+        requests: Requests,
+        box: Floats,
+        clips: bool,
+        recourse_is_given: bool = False,
     ) -> None:
         self._problem, self._noise, self._requests = problem, noise, requests
-        self._box, self._clips = box, clips
+        self._box, self._clips, self._recourse_is_given = box, clips, recourse_is_given
         self._support = effective_support(problem, noise, requests)
         self._latest: tuple[object, LossStructure] | None = None
         #: The most by which a cone program has failed to prove a worst case so far.
@@ -140,11 +148,21 @@ class InnerMaximum:
             cost_to_go = ExpressionCost.of_value(problem, problem.terminal, 1, box)
         general = self._general_obstacle(cost_to_go)
         if general is not None:
-            return _Summary(general)
+            return _Summary(general, is_convex=self._is_convex_after_recourse)
         structure = self._structure(cost_to_go, 0)
         return _Summary(
             self._obstacle(cost_to_go, 0), structure.is_convex, structure.has_affine_pieces
         )
+
+    @property
+    def _is_convex_after_recourse(self) -> bool:
+        """Whether the stage has recourse, and its least cost is known to be convex in w."""
+        problem = self._problem
+        if not problem.r or self._recourse_is_given or self._uncertain_rule is not None:
+            return False
+        if self._obstacle_in_disturbances() is not None:
+            return False
+        return is_jointly_convex(problem, self._box, self._support)
 
     def _vertices_suit(self, summary: _Summary) -> bool:
         """Return whether the points that suffice for a convex loss apply, and are the best way."""
@@ -173,8 +191,8 @@ class InnerMaximum:
             return "a cone program at every state would be far slower than a dense grid"
         return None
 
-    def _general_obstacle(self, cost_to_go: CostToGo | None) -> str | None:
-        """Return what rules out the exact methods whatever the stage term is."""
+    def _obstacle_in_disturbances(self) -> str | None:
+        """Return what rules out the exact methods whatever the loss is."""
         problem = self._problem
         for symbol in problem.w:
             if symbol.is_integer:
@@ -183,6 +201,15 @@ class InnerMaximum:
             return f"the metric {self._noise.metric.expression} is not a named one"
         if all(self._requests[symbol].nodes is not None for symbol in problem.w):
             return "the grid lists the disturbance's points"
+        return None
+
+    def _general_obstacle(self, cost_to_go: CostToGo | None) -> str | None:
+        """Return what rules out the exact methods whatever the stage term is."""
+        problem, obstacle = self._problem, self._obstacle_in_disturbances()
+        if obstacle is not None:
+            return obstacle
+        if problem.r:
+            return f"the recourse '{problem.recourse[0].name}' responds to it"
         if self._uncertain_rule is not None and not isinstance(cost_to_go, ExpressionCost):
             return f"{self._uncertain_rule} is uncertain, and its value is only a table"
         return None
@@ -203,9 +230,10 @@ class InnerMaximum:
     def _uncertain_rule(self) -> str | None:
         """The first thing through which the disturbance affects the cost to go, in words."""
         problem = self._problem
-        if problem.discount > 0 and problem.gate is not None and problem.gate.uses(problem.w):
+        uncertain = problem.w + problem.r
+        if problem.discount > 0 and problem.gate is not None and problem.gate.uses(uncertain):
             return "whether the process goes on"
         for state, rule in zip(problem.x, problem.dynamics, strict=True):
-            if problem.discount > 0 and not rule.free_symbols.isdisjoint(problem.w):
+            if problem.discount > 0 and not rule.free_symbols.isdisjoint(uncertain):
                 return f"the next '{state}'"
         return None

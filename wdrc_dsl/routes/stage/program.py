@@ -25,8 +25,10 @@ from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import require_memory, short_count
+from wdrc_dsl.routes.answer import Policy
 from wdrc_dsl.routes.stage.candidates import Candidates
 from wdrc_dsl.routes.stage.inner_maximum import InnerMaximum
+from wdrc_dsl.routes.stage.recourse import late_problem
 from wdrc_dsl.routes.stage.requests import Requests
 
 #: Scanned values of each continuous control, by the number of such controls.
@@ -39,7 +41,8 @@ class StageProgram:
     """A problem's stage under the ambiguity set `noise`.
 
     `box` holds the (2, n) ends of the states at which the program will be solved. If it `clips`,
-    next states are moved back into that box.
+    next states are moved back into that box. With a `recourse_policy`, the recourse is that
+    policy's and not the best.
     """
 
     problem: Problem
@@ -47,11 +50,23 @@ class StageProgram:
     requests: Requests
     box: Floats
     clips: bool = True
+    recourse_policy: Policy | None = None
+
+    def restated(self, problem: Problem) -> StageProgram:
+        """Return the program of a part of this stage, which keeps its points for the worst case."""
+        return _PartOfStage(problem, self.noise, self.requests, self.box, self.clips, whole=self)
 
     @cached_property
     def inner(self) -> InnerMaximum:
         """The choice of a method for the worst case."""
-        return InnerMaximum(self.problem, self.noise, self.requests, self.box, self.clips)
+        arguments = self.problem, self.noise, self.requests, self.box, self.clips
+        return InnerMaximum(*arguments, recourse_is_given=self.recourse_policy is not None)
+
+    @cached_property
+    def late(self) -> StageProgram:
+        """The program whose controls are this one's recourse."""
+        problem = late_problem(self.problem)
+        return StageProgram(problem, problem.noise, self.requests, self.box, self.clips)
 
     @property
     def candidates(self) -> Candidates:
@@ -145,3 +160,16 @@ class StageProgram:
                     f"radius {noise.size:.3g}, so the worst case is too mild. Refine it, or "
                     f"give its two ends alone: grid={{'{symbol}': [low, high]}}."
                 )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PartOfStage(StageProgram):
+    whole: StageProgram
+
+    @cached_property
+    def inner(self) -> InnerMaximum:
+        return self.whole.inner
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.whole.candidates

@@ -12,7 +12,7 @@ import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.problem import Problem, Variable
+from wdrc_dsl.language.problem import Problem, Variable, flatten
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +43,19 @@ class AxisRequest:
         return self.count if self.ends is None else self.ends
 
 
-#: The request for each entry of the states, controls and disturbances.
+#: The request for each entry of the states, controls, disturbances and recourse.
 Requests: TypeAlias = Mapping[sympy.Symbol, AxisRequest]
+
+
+def grid_variables(problem: Problem) -> tuple[Variable, ...]:
+    """Return the variables that a `grid` option may name."""
+    return problem.states + problem.controls + problem.disturbances + problem.recourse
 
 
 def read_grid(problem: Problem, grid: Mapping[str, Any]) -> Requests:
     """Return the checked requests of a `grid` option."""
-    variables = {v.name: v for v in problem.states + problem.controls + problem.disturbances}
-    requests = dict.fromkeys(problem.x + problem.u + problem.w, AxisRequest())
+    variables = {variable.name: variable for variable in grid_variables(problem)}
+    requests = dict.fromkeys(flatten(variables.values()), AxisRequest())
     for name, given in grid.items():
         if name not in variables:
             raise ModelError(

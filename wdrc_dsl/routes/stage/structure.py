@@ -47,7 +47,7 @@ class LossStructure:
         whole = graph.scale(problem.sign, lower(problem.stage_term))
         if final is not None:
             whole = graph.apply(op.ADD, whole, final.discounted_node(lower))
-        bounds = _input_bounds(problem, lower, times, box, support)
+        bounds = input_bounds(problem, lower, times, box, support)
         self.analysis = CurvatureAnalysis(graph, map(lower, problem.w), bounds)
         forms = self.analysis.forms
         self.loss = forms.sum_of(t for t in forms.terms(whole).items() if forms.varies(t[0]))
@@ -108,7 +108,7 @@ class LossStructure:
                     raise NoPieces(node)
 
 
-def _input_bounds(
+def input_bounds(
     problem: Problem, lower: Lowering, times: range, box: Floats, support: Floats
 ) -> dict[int, tuple[float, float]]:
     """Return an interval for each input. The controls' bounds may depend on the state."""

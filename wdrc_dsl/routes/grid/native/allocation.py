@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from wdrc_dsl.routes.grid.native.kernels import workspace as ws
 from wdrc_dsl.routes.grid.native.kernels.exchange_data import new_responses, new_ridge
 
 _MEMO_ROWS = 4096  # This must be a power of two.
+_RECOURSE_ROWS = 8191  # The memo of the recourse has a prime number of rows.
 # The pool of the exchange method holds so many points, and so many more for each sample.
 _POOL_POINTS, _POOL_POINTS_PER_SAMPLE = 4096, 4
 
@@ -31,7 +33,7 @@ def allocate(
     reported_atoms = 0 if ambiguity.kind == inputs.NOMINAL else atoms
     first_pool_column = candidates.total + atoms + 2 * dimension + 2 * ws.STEP_LENGTHS
     pool_capacity = _POOL_POINTS + _POOL_POINTS_PER_SAMPLE * samples if candidates.exchange else 0
-    columns = first_pool_column + pool_capacity + 1
+    columns = first_pool_column + pool_capacity + 3 * candidates.boundary_pairs + 1
     rows = np.zeros((tape.row_count, columns))
     rows[:dimension, : candidates.shared] = candidates.points.T
     # Only integer controls meet the same keys again and again.
@@ -58,6 +60,7 @@ def allocate(
             offsets=np.full(memo_rows, ws.NONE, np.int64),
             losses=np.zeros(memo_rows),
         ),
+        recourse=_recourse([], [], entries=0, memo_rows=0, given_rows=0),
         assignments=ws.Assignments(
             columns=np.zeros((ws.ASSIGNMENTS, samples), np.int64),
             costs=np.zeros((ws.ASSIGNMENTS, samples)),
@@ -104,4 +107,33 @@ def allocate(
             weights=np.zeros(reported_atoms),
         ),
         fault=ws.Fault(controls=np.zeros(controls), disturbance=np.zeros(dimension)),
+    )
+
+
+def allocate_recourse(
+    work: ws.Workspace, sources: Sequence[int], targets: Sequence[int], entries: int, is_given: bool
+) -> None:
+    """Make a workspace take its losses from a late problem with so many entries of recourse."""
+    if is_given:
+        work.recourse = _recourse(sources, targets, entries, 0, given_rows=len(work.loss))
+    else:
+        work.recourse = _recourse(sources, targets, entries, _RECOURSE_ROWS, given_rows=0)
+    work.recourse.present = True
+    # The keys of the workspace's own memo do not cover the late problem.
+    work.memo = ws.Memo(work.memo.keys[:0], work.memo.offsets[:0], work.memo.losses[:0])
+
+
+def _recourse(
+    sources: Sequence[int], targets: Sequence[int], entries: int, memo_rows: int, given_rows: int
+) -> ws.Recourse:
+    key = np.zeros(len(sources))
+    return ws.Recourse(
+        sources=np.array(sources, dtype=np.int64),
+        targets=np.array(targets, dtype=np.int64),
+        key=key,
+        key_bits=key.view(np.int64),
+        keys=np.zeros((memo_rows, len(sources))),
+        losses=np.zeros(memo_rows),
+        choices=np.zeros((memo_rows, entries)),
+        given=np.zeros((given_rows, entries)),
     )

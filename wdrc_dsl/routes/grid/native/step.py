@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.errors import WdrcError
 from wdrc_dsl.language.noise import CustomNoise
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.native import layout
@@ -40,8 +41,11 @@ _WARM_STEP_FACTOR, _SHORTEST_WARM_STEP, _LONGEST_WARM_STEP = 30, 1e-3, 0.05
 _DEFAULT_WARM_STEP = 1e-2
 _SMALLEST_SCALE = 1e-200  # This stands for the size of a table of zeros.
 
+#: Solves the states from a start to a stop, and returns the kind, index and state of any fault.
+Solver: TypeAlias = Callable[[int, int], tuple[int, int, int]]
 
-class _Stage(NamedTuple):
+
+class StageInputs(NamedTuple):
     """The inputs that last from sweep to sweep, and the key that tells when they change."""
 
     key: tuple[int | None, object]
@@ -52,10 +56,12 @@ class _Stage(NamedTuple):
 class NativeStep(BellmanStep):
     """Scans and refines the controls, with an exact worst case on the candidate points."""
 
-    def __init__(self, program: StageProgram, neighbours: bool = False) -> None:
+    def __init__(
+        self, program: StageProgram, neighbours: bool = False, callbacks: Callbacks | None = None
+    ) -> None:
         super().__init__(program, neighbours)
         self._order = program.order
-        self._callbacks = Callbacks()
+        self._callbacks = Callbacks() if callbacks is None else callbacks
         self._ambiguity = layout.ambiguity(program.noise)
         self._candidates = layout.candidates(program)
         self._support = layout.support(program)
@@ -63,7 +69,7 @@ class NativeStep(BellmanStep):
         self._full_scan = layout.scan(program, rough=False)
         self._rough_scan = layout.scan(program, rough=True)
         self._has_one_tape = has_one_tape(program.problem)
-        self._stage: _Stage | None = None
+        self._stage: StageInputs | None = None
         self._exact: ExactWorstCases | None = None
         self._workspaces: dict[int, Workspace] = {}  # Each thread has one.
         self._watchers = defaultdict[int, Watcher](
@@ -80,6 +86,29 @@ class NativeStep(BellmanStep):
     ) -> Sweep:
         return self._sweep(points, cost_to_go, time, start, effort, optimise=False)
 
+    def workspaces(
+        self, cost_to_go: CostToGo, time: int, effort: Effort
+    ) -> Callable[[int], Workspace]:
+        """Return the function that makes a thread's workspace ready for a sweep."""
+        stage = self._current_stage(cost_to_go, time)
+        problem = self.program.problem
+        table = layout.value_table(problem.discount, cost_to_go, len(problem.continues))
+        warm_step = _warm_step(cost_to_go, effort.accuracy)
+
+        def workspace(thread: int) -> Workspace:
+            if thread not in self._workspaces:
+                self._workspaces[thread] = self._new_workspace(stage, table)
+            work = self._workspaces[thread]
+            work.table = table
+            work.scan = self._rough_scan if effort.rough else self._full_scan
+            work.search.accuracy, work.search.warm_step = float(effort.accuracy), warm_step
+            work.memo.offsets.fill(NONE)
+            work.responses.method = BY_CLIMBS
+            self._watchers[thread].watch(work)
+            return work
+
+        return workspace
+
     def _sweep(
         self,
         points: Floats,
@@ -91,28 +120,17 @@ class NativeStep(BellmanStep):
     ) -> Sweep:
         stage = self._current_stage(cost_to_go, time)
         exact = self._exact_worst_cases(cost_to_go, time)
-        problem = self.program.problem
-        table = layout.value_table(problem.discount, cost_to_go, len(problem.continues))
-        warm_step = _warm_step(cost_to_go, effort.accuracy)
+        workspace = self.workspaces(cost_to_go, time, effort)
         job = self._job(points, cost_to_go, start, optimise)
         if stage.tape.first_control > points.shape[1]:  # The tape reads the time after the state.
             times = np.full((len(points), 1), time)
             job = replace(job, points=np.ascontiguousarray(np.hstack([job.points, times])))
 
-        def prepare(thread: int) -> Callable[[int, int], tuple[int, int, int]]:
-            if thread not in self._workspaces:
-                self._workspaces[thread] = self._new_workspace(stage, table)
-            work = self._workspaces[thread]
-            work.table = table
-            work.scan = self._rough_scan if effort.rough else self._full_scan
-            work.search.accuracy, work.search.warm_step = float(effort.accuracy), warm_step
-            work.memo.offsets.fill(NONE)
-            work.responses.method = BY_CLIMBS
+        def prepare(thread: int) -> Solver:
+            work = workspace(thread)
             if exact is not None:
                 exact.prepare(work, time, optimise)
-            link(work)
-            self._watchers[thread].watch(work)
-            return entry_point(solve_states, work, job)
+            return self._solver(thread, work, job)
 
         # The first is prepared here, so that compiling does not count as the time of a turn.
         solvers = {0: prepare(0)}
@@ -129,11 +147,10 @@ class NativeStep(BellmanStep):
         def raise_first_fault() -> None:
             if faults:
                 state = min(faults)
-                raise fault_error(self.program, cost_to_go, time, points[state], faults[state])
+                raise self._fault_error(cost_to_go, time, points[state], faults[state])
 
         def run_state(own_job: Job, state: int) -> None:
-            link(self._workspaces[0])
-            solvers[0] = entry_point(solve_states, self._workspaces[0], own_job)
+            solvers[0] = self._solver(0, self._workspaces[0], own_job)
             with self._callbacks.raising_errors():
                 take_turn(0, state, state + 1)
             raise_first_fault()
@@ -147,6 +164,16 @@ class NativeStep(BellmanStep):
                 self.tick(state / len(points))
         return self._result(job)
 
+    def _solver(self, thread: int, work: Workspace, job: Job) -> Solver:
+        """Return the kernels' entry point for a thread's workspace."""
+        link(work)
+        return entry_point(solve_states, work, job)
+
+    def _fault_error(
+        self, cost_to_go: CostToGo, time: int, point: Floats, fault: Fault
+    ) -> WdrcError:
+        return fault_error(self.program, cost_to_go, time, point, fault)
+
     def _exact_worst_cases(self, cost_to_go: CostToGo, time: int) -> ExactWorstCases | None:
         """Return the exact method for a step's loss, if there is one."""
         structure = self.program.inner.structure(cost_to_go, time)
@@ -156,7 +183,7 @@ class NativeStep(BellmanStep):
             self._exact = ExactWorstCases(self.program, structure, self._callbacks)
         return self._exact
 
-    def _current_stage(self, cost_to_go: CostToGo, time: int) -> _Stage:
+    def _current_stage(self, cost_to_go: CostToGo, time: int) -> StageInputs:
         """Return the tape and the axes, which are written again only if they change."""
         key: tuple[int | None, object] = time, cost_to_go
         if isinstance(cost_to_go, TabulatedCost):
@@ -164,11 +191,11 @@ class NativeStep(BellmanStep):
         if self._stage is None or self._stage.key != key:
             fixed_time, _ = key
             tape = stage_tape(self.program, cost_to_go, fixed_time, self._callbacks)
-            self._stage = _Stage(key, tape, layout.axes(cost_to_go))
+            self._stage = StageInputs(key, tape, layout.axes(cost_to_go))
             self._workspaces = {}
         return self._stage
 
-    def _new_workspace(self, stage: _Stage, table: inputs.ValueTable) -> Workspace:
+    def _new_workspace(self, stage: StageInputs, table: inputs.ValueTable) -> Workspace:
         work = allocate(
             stage.tape,
             stage.axes,

@@ -11,7 +11,8 @@ import ctypes
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, get_type_hints
+from functools import wraps
+from typing import Any, TypeVar, cast, get_type_hints
 
 import numpy as np
 from llvmlite import binding, ir
@@ -49,6 +50,9 @@ class Unit:
 
 #: The unit of each function that is declared as one.
 UNITS: dict[Callable[..., Any], Unit] = {}
+#: The slot of each `declared_unit` with its name, and the function that defines the unit.
+_DECLARED_SLOTS: dict[Callable[..., Any], tuple[str, ctypes.c_void_p]] = {}
+_DEFINITIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 class _Dispatcher(CPUDispatcher):
@@ -83,29 +87,58 @@ def unit_if(is_needed: Callable[[Workspace], bool]) -> Callable[[Function], Func
     """Declare a `unit` that is compiled only once a workspace needs it."""
 
     def declare(function: Function) -> Function:
-        name, slot = f"{function.__module__}.{function.__qualname__}", ctypes.c_void_p()
-        UNITS[function] = Unit(function, is_needed, name, slot)
-        binding.add_symbol(name, ctypes.addressof(slot))
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            # Numba's own calling convention returns a status, which carries any exception.
-            convention, returned = context.call_conv, signature.return_type
-            address = builder.load(context.get_c_value(builder, cgutils.voidptr_t, name))
-            with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
-                convention.return_user_exc(builder, RuntimeError, (f"{name} is not linked.",))
-            kind = convention.get_function_type(returned, signature.args)
-            callee = builder.bitcast(address, kind.as_pointer())
-            status, result = convention.call_function(
-                builder, callee, returned, signature.args, arguments
-            )
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
-
-        _compile_as(function, signature_of(function), generate)
+        UNITS[function] = Unit(function, is_needed, *_call_by_address(function))
         return function
 
     return declare
+
+
+def declared_unit(declaration: Function) -> Function:
+    """Declare a `unit` that a later module `defines`. So two units can call each other."""
+
+    @wraps(declaration)
+    def call(*arguments: Any) -> Any:
+        return _DEFINITIONS[call](*arguments)
+
+    _DECLARED_SLOTS[call] = _call_by_address(call)
+    return cast(Function, call)
+
+
+def defines(
+    declared: Function, is_needed: Callable[[Workspace], bool]
+) -> Callable[[Function], Function]:
+    """Make a function the body of a `declared_unit`, to be compiled once a workspace needs it."""
+
+    def define(function: Function) -> Function:
+        _DEFINITIONS[declared] = function
+        UNITS[function] = Unit(function, is_needed, *_DECLARED_SLOTS[declared])
+        return function
+
+    return define
+
+
+def _call_by_address(function: Callable[..., Any]) -> tuple[str, ctypes.c_void_p]:
+    """Have compiled code call a function through a new slot. Return that with its name."""
+    name, slot = f"{function.__module__}.{function.__qualname__}", ctypes.c_void_p()
+    binding.add_symbol(name, ctypes.addressof(slot))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Numba's own calling convention returns a status, which carries any exception.
+        convention, returned = context.call_conv, signature.return_type
+        address = builder.load(context.get_c_value(builder, cgutils.voidptr_t, name))
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
+            convention.return_user_exc(builder, RuntimeError, (f"{name} is not linked.",))
+        kind = convention.get_function_type(returned, signature.args)
+        callee = builder.bitcast(address, kind.as_pointer())
+        status, result = convention.call_function(
+            builder, callee, returned, signature.args, arguments
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    _compile_as(function, signature_of(function), generate)
+    return name, slot
 
 
 def signature_of(function: Callable[..., Any]) -> Any:
@@ -136,6 +169,24 @@ def call_address(address: int, a: float, b: float, c: float) -> float:
     return np.float64(CALLBACK(int(address))(a, b, c))
 
 
+def address_of(work: Workspace) -> int:
+    """Return a workspace's address. It is valid until the entry point returns."""
+    return id(work)
+
+
+def workspace_at(address: int) -> Workspace:
+    """Return the workspace at an address. A group cannot hold another of its own kind."""
+    return cast(Workspace, ctypes.cast(address, ctypes.py_object).value)
+
+
+def _generate_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.ptrtoint(arguments[0], context.get_value_type(signature.return_type))
+
+
+def _generate_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+
 def _generate_unsigned(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return arguments[0]
 
@@ -148,6 +199,8 @@ def _generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 _compile_as(unsigned, types.uint64(types.int64), _generate_unsigned)
 _compile_as(call_address, signature_of(call_address), _generate_call)
+_compile_as(address_of, signature_of(address_of), _generate_address)
+_compile_as(workspace_at, signature_of(workspace_at), _generate_pointer)
 
 
 def _never_raising(function: Callable[[float], float], ufunc: np.ufunc) -> Callable[[float], float]:

@@ -20,6 +20,7 @@ from wdrc_dsl.routes.grid.native.kernels.interpolation import (
 )
 from wdrc_dsl.routes.grid.native.kernels.interpreter import read, run_columns
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit, unsigned
+from wdrc_dsl.routes.grid.native.kernels.recourse_calls import recourse_losses
 from wdrc_dsl.routes.grid.native.kernels.workspace import (
     NAN_COST,
     NAN_STATE,
@@ -31,6 +32,8 @@ from wdrc_dsl.routes.grid.native.kernels.workspace import (
 @unit
 def compute_losses(work: Workspace, start: int, stop: int) -> float:
     """Fill `loss` on a run of columns. Return the largest if one is infinite, and else zero."""
+    if work.recourse.present:
+        return recourse_losses(work, start, stop)
     run_columns(work, work.tape.outcome_code, start, stop)
     dimension = locate_cells(work, start, stop, False)
     if len(work.tape.gates) > 0:

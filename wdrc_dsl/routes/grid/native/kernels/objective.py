@@ -31,6 +31,7 @@ from wdrc_dsl.routes.grid.native.kernels.interpreter import copy_point
 from wdrc_dsl.routes.grid.native.kernels.jit import kernel, unit
 from wdrc_dsl.routes.grid.native.kernels.losses import compute_losses
 from wdrc_dsl.routes.grid.native.kernels.margins import next_margin
+from wdrc_dsl.routes.grid.native.kernels.recourse_calls import recourse_margin
 from wdrc_dsl.routes.grid.native.kernels.reweighting import reweight
 from wdrc_dsl.routes.grid.native.kernels.transport import transport
 from wdrc_dsl.routes.grid.native.kernels.workspace import NAN_COST, UNBOUNDED_GAIN, Workspace
@@ -108,7 +109,13 @@ def objective(work: Workspace, cutoff: float) -> float:
     """Return the worst-case cost, or else a lower bound on it that is at least `cutoff`."""
     certain, kind = work.scalars[work.tape.certain_cost], work.ambiguity.kind
     margins = work.table.margins
-    if len(margins.values) > 0:
+    if work.recourse.present:
+        # The search for the recourse keeps the next state in the feasible set.
+        if margins.minimise:
+            value = recourse_margin(work)
+            keep_if_best(work, value)
+            return value
+    elif len(margins.values) > 0:
         if margins.minimise:
             value = max(certain, next_margin(work, certain), margins.lowest)
             keep_if_best(work, value)

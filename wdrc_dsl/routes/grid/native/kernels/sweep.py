@@ -42,9 +42,11 @@ def reset_worst_case(work: Workspace) -> None:
         remember_worst_case(work)
 
 
+@kernel
 def solve_states(work: Workspace, job: Job, start: int, stop: int) -> tuple[int, int, int]:
-    """Solve the states from `start`, which must begin a block, to `stop` or to the first fault.
+    """Solve the states from `start` to `stop`, or to the first fault.
 
+    `start` must begin a block, or follow the state that the workspace solved last.
     Return the fault's kind, its index and its state. The kind is `NO_FAULT` if all went well.
     """
     tape, best, fault = work.tape, work.best, work.fault

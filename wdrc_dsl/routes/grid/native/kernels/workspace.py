@@ -32,8 +32,8 @@ from wdrc_dsl.routes.grid.native.kernels.inputs import (
 #: The kinds of `Fault`.
 (
     NO_FAULT, NAN_COST, NAN_STATE, FRACTIONAL_STATE, NAN_CONSTRAINT, UNBOUNDED_CONTROL,
-    UNBOUNDED_GAIN,
-) = range(7)  # fmt: skip
+    UNBOUNDED_GAIN, FAULT_IN_RECOURSE,
+) = range(8)  # fmt: skip
 
 NONE = -1  # In place of an index, this means that there is none.
 ASSIGNMENTS = 3  # One is within the budget, one is beyond it, and one is the latest response.
@@ -59,6 +59,23 @@ class Memo:
     keys: Floats2D  # The values of `StageTape.memo_keys`.
     offsets: Ints1D  # The value of `Cells.offset`, or `NONE` in an empty row.
     losses: Floats1D
+
+
+@dataclass(slots=True, eq=False)
+class Recourse:
+    """The way to the workspace that searches the recourse, and a hash table of its results."""
+
+    sources: Ints1D  # The location here of each coordinate that the late problem uses.
+    targets: Ints1D  # The scalar of that coordinate in the late workspace.
+    key: Floats1D  # The values at the sources.
+    key_bits: Ints1D  # The same memory as integers, from which the hash is computed.
+    keys: Floats2D
+    losses: Floats1D  # This is NaN in an empty row.
+    choices: Floats2D  # The best recourse, by level.
+    given: Floats2D  # A policy's recourse for each column. It has no rows without a policy.
+    present: bool = False  # Whether the stage has recourse.
+    late: int = 0  # The address of the late workspace.
+    callback: int = 0  # The address of the function that writes a run of rows of `given`.
 
 
 @dataclass(slots=True, eq=False)
@@ -200,6 +217,7 @@ class Workspace:
     loss: Floats1D  # The uncertain cost plus the discounted cost-to-go, for each column.
     cells: Cells
     memo: Memo
+    recourse: Recourse
 
     # The maximum over distributions.
     assignments: Assignments
