@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from wdrc_dsl.model import Model
 
 
-class _NoClosedForm(ModelError, AttributeError):
-    """A solution has no matrices. This is also an AttributeError, so that ``hasattr`` works."""
+class _Absent(ModelError, AttributeError):
+    """A solution lacks a member. This is also an AttributeError, so that ``hasattr`` works."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +60,33 @@ class Solution(Tabular):
     def model(self) -> Model:
         """A copy of the `Model` that was solved."""
         return self._make_model()
+
+    @property
+    def average(self) -> float:
+        """The long-run average a stage, of a model that was declared with ``average=True``.
+
+        `value` is then relative: it is zero at the best state, and only its differences count.
+
+        Examples
+        --------
+        >>> import wdrc_dsl as wd
+        >>> model = wd.Model("regulator", average=True)
+        >>> x, u, w = model.state("x"), model.control("u"), model.disturbance("w")
+        >>> model.dynamics({x: x + u + w})
+        >>> model.minimize(x**2 + u**2)
+        >>> model.ambiguity(wd.Empirical([-1, 1]))
+        >>> round(model.solve().average, 3)
+        1.618
+        """
+        average, problem = self._answer.average, self._answer.problem
+        if average is not None:
+            return average
+        if problem.average:
+            raise _Absent("one Bellman step has no average. Use solve or evaluate.")
+        raise _Absent(
+            f"'{problem.name}' asks for a total, so its solution has no average. Use value(), or "
+            "declare Model(..., average=True)."
+        )
 
     def value(self, states: Mapping[Any, Any] | None = None, /, **named: Any) -> float | Floats:
         """Return the worst-case value at states, in the sign of the objective."""
@@ -207,7 +234,7 @@ class Solution(Tabular):
     def _closed_form(self) -> ClosedForm:
         form = self._answer.closed_form(self._stage)
         if form is None:
-            raise _NoClosedForm(
+            raise _Absent(
                 "P, K, offset and critical_penalty belong to the Riccati route, but this solution "
                 f"is from {self.report.method}. Use value() and policy(); model.explain() says why."
             )
@@ -233,10 +260,14 @@ class Solution(Tabular):
             subject += f" at stage {self._stage}"
         if not report.converged:
             status = "NOT converged"
+        elif report.estimated_error is None and math.isinf(report.error_bound):
+            status = "iteration error unknown"
         elif report.estimated_error is None:
             status = f"iteration error {report.error_bound:.1e}"
         else:
             status = f"estimated error {report.estimated_error:.1e}"
+        if self._answer.average is not None:
+            return f"{subject}: average {self._answer.average:.6g}, {report.method}, {status}"
         return f"{subject}: {report.method}, {status}"
 
     @cached_property

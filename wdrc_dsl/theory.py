@@ -128,13 +128,17 @@ def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> floa
     """Return a bound on a penalty solution's true expected total from the states `at`.
 
     The value alone is no bound. It becomes one after charging ``penalty * distance**p`` a stage,
-    where `distance` is at least the Wasserstein distance from the samples to the truth.
+    where `distance` is at least the Wasserstein distance from the samples to the truth. For a
+    model of the long-run average, the bound is on that average.
     """
     answer = solution._answer
     problem, noise = answer.problem, answer.problem.noise
     _require(noise.penalty is not None, "the solution must come from a WassersteinPenalty")
     _require(distance >= 0, "the distance cannot be negative")
+    if problem.average:
+        return solution.average + problem.sign * noise.size * distance**noise.p
     if answer.stage_count is None:
+        _require(problem.discount < 1, "a total needs a horizon, or a discount below 1")
         discounted_stages = 1 / (1 - problem.discount)
     else:
         remaining = answer.stage_count - solution._stage

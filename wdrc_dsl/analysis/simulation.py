@@ -64,6 +64,7 @@ class Simulation(Tabular):
     _series: Mapping[str, Floats]
     total: Floats
     _steps: int
+    _is_average: bool = False
 
     def __getitem__(self, name: Any) -> Floats:
         if key_name(name) not in self._series:
@@ -74,8 +75,12 @@ class Simulation(Tabular):
 
     @property
     def mean(self) -> float:
-        """The mean of `total`."""
-        return float(self.total.mean())
+        """The mean of `total`. For a model of the long-run average, that over the steps."""
+        return float(self._objectives.mean())
+
+    @property
+    def _objectives(self) -> Floats:
+        return self.total / self._steps if self._is_average else self.total
 
     @property
     def standard_error(self) -> float:
@@ -83,7 +88,7 @@ class Simulation(Tabular):
         count = len(self.total)
         if count < 2:
             return np.nan
-        return float(self.total.std(ddof=1) / count**0.5)
+        return float(self._objectives.std(ddof=1) / count**0.5)
 
     def to_frame(self) -> DataFrame:
         """Return one row for each path and step."""
@@ -113,7 +118,8 @@ class Simulation(Tabular):
         return f"Simulation of {len(self.total):,} paths over {self._steps} steps"
 
     def _rows(self) -> list[Row]:
-        return [("mean total", self.mean), ("standard error", self.standard_error)]
+        name = "mean a stage" if self._is_average else "mean total"
+        return [(name, self.mean), ("standard error", self.standard_error)]
 
 
 def make_sampler(answer: Answer, noise: Any) -> Sampler:
@@ -204,7 +210,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
         **_series(problem.controls, control_history),
         **_series(problem.disturbances, disturbance_history),
     }
-    return Simulation(series, frozen(total), len(stages))
+    return Simulation(series, frozen(total), len(stages), _is_average=problem.average)
 
 
 def _require_defined(

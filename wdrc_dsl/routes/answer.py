@@ -162,6 +162,18 @@ class Strategy(ABC):
         """Return the values of going on, which are continued into the stopping region."""
         return self.values(points, stage)
 
+    @property
+    def average(self) -> float | None:
+        """The long-run average a stage, in the user's sign, if that is the objective."""
+        return None
+
+    def objective(self, points: Floats, stage: int) -> Floats:
+        """Return the (S,) values; or the average, if there is one, wherever they are finite."""
+        values = self.values(points, stage)
+        if self.average is None:
+            return values
+        return np.where(np.isfinite(values), self.average, values)
+
     def extended_values(self, points: Floats, stage: int) -> ExtendedValues | None:
         """Return finite values and margins, if the strategy has a feasible set of its own."""
         return None

@@ -26,8 +26,9 @@ def explain(problem: Problem, options: Options) -> Explanation:
     description = route.describe()
     sense = "minimize" if problem.sign > 0 else "maximize"
     horizon = "infinite horizon" if problem.horizon is None else f"horizon {problem.horizon}"
+    weights = "long-run average" if problem.average else f"discount {problem.discount:g}"
     lines = [
-        f"Model '{problem.name}': {sense}, {horizon}, discount {problem.discount:g}",
+        f"Model '{problem.name}': {sense}, {horizon}, {weights}",
         f"  states: {_listed(problem.states + problem.chains)}",
         f"  controls: {_listed(problem.controls)}",
         f"  disturbances: {_listed(problem.disturbances)}",

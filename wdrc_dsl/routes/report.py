@@ -23,7 +23,8 @@ class Report(Tabular):
     residuals : tuple of float
         The largest change of the value in each iteration.
     error_bound : float
-        A bound on the iteration error at the nodes. It leaves out the error of the grids.
+        A bound on the iteration error at the nodes. It leaves out the error of the grids. For an
+        average it is the error of that, and for an undiscounted total it is an estimate.
     outside_probability : float
         The largest one-step probability of leaving the domain, nominal or worst-case.
     seconds : float

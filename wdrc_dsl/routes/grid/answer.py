@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from wdrc_dsl.routes.grid.convergence import Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.queries import RestrictedQueries
 from wdrc_dsl.routes.grid.records import read_feasible_sets, write_feasible_sets
+from wdrc_dsl.routes.grid.stages import Stages
+from wdrc_dsl.routes.grid.stalling import moving_controls
 from wdrc_dsl.routes.grid.table import (
     RestrictedCost,
     StageTable,
@@ -71,6 +74,11 @@ class GridAnswer(Answer):
     @property
     def box(self) -> Floats:
         return self.grid.mesh.box
+
+    @property
+    def average(self) -> float | None:
+        cost = self.tables[0].average
+        return None if cost is None else self.problem.sign * cost + 0.0
 
     def time(self, stage: int) -> int:
         return self.tables[0].time + stage
@@ -120,6 +128,17 @@ class GridAnswer(Answer):
         table, mesh = self._table(stage), self.grid.mesh
         if self.policy is not None:
             return self._queries.given_controls(table, points)
+        controls = self._best_controls(table, points)
+        if table.is_total and self.problem.u:
+            between = (points != mesh.points[mesh.nearest(points)]).any(axis=1)
+            controls[between] = moving_controls(
+                self._stages, table, points[between], controls[between], self._best_controls
+            )
+        return controls
+
+    def _best_controls(self, table: StageTable, points: Floats) -> Floats:
+        """Return the table's controls at its nodes, and solve its stage at the other points."""
+        mesh = self.grid.mesh
         nodes = mesh.nearest(points)
         controls, costs = table.controls[nodes], table.cost.costs[nodes]
         between = np.flatnonzero((points != mesh.points[nodes]).any(axis=1))
@@ -191,6 +210,8 @@ class GridAnswer(Answer):
             "future": final.costs if isinstance(final, TabulatedCost) else None,
             "policy": source,
             "feasible": write_feasible_sets(self.tables),
+            "average": self.tables[0].average,
+            "is_total": self.tables[0].is_total,
         }
         return Record("grid", fields, expressions)
 
@@ -218,7 +239,12 @@ class GridAnswer(Answer):
         # Format 1 has no feasible sets. Its infinite nodes make the cells around them infinite.
         if fields.get("feasible") is not None:
             costs, final = read_feasible_sets(grid, fields["feasible"], first, costs, final)
-        tables = map(StageTable, range(first, first + count), costs, controls, [*costs[1:], final])
+        times = range(first, first + count)
+        tables = list(map(StageTable, times, costs, controls, [*costs[1:], final]))
+        if problem.horizon is None:
+            average = None if fields.get("average") is None else float(fields["average"])
+            is_total = bool(fields.get("is_total", False))
+            tables = [replace(table, average=average, is_total=is_total) for table in tables]
         policy = fields["policy"]
         if policy == "expressions":
             policy = ExpressionPolicy(problem, tuple(record.expressions[: len(problem.u)]))
@@ -235,6 +261,13 @@ class GridAnswer(Answer):
         if not hasattr(self._steps, "queries"):
             self._steps.queries = RestrictedQueries(self.grid, self.policy)
         return self._steps.queries
+
+    @property
+    def _stages(self) -> Stages:
+        """This thread's own stages, for the costs of given controls."""
+        if not hasattr(self._steps, "stages"):
+            self._steps.stages = Stages(self.grid, neighbours=False)
+        return self._steps.stages
 
     @property
     def _step(self) -> BellmanStep:

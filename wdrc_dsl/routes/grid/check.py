@@ -86,9 +86,9 @@ def estimate_error(answer: GridAnswer, target: Target, iteration_error: float) -
 def assemble(trial: Trial, parts: Mapping[str, Part], iteration_error: float) -> Check:
     """Return the check of a solve whose parts have been tried."""
     errors = {name: part.error for name, part in parts.items()}
-    problem, gap = trial.grid.problem, trial.grid.program.inner.proof_gap
+    gap = trial.grid.program.inner.proof_gap
     if gap > 0:  # The cone solver's tolerance can recur at every stage.
-        errors["worst case"] = gap * (problem.horizon or 1 / (1 - problem.discount))
+        errors["worst case"] = gap * trial.duration
     noise = 2 * (iteration_error + trial.iteration_error)
     notable = [name for name, part in parts.items() if part.change > noise or part.unknown]
     return Check(

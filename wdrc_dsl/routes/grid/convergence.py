@@ -53,7 +53,7 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The values of successive solves, compared at a target and at the nodes of `mesh`.
+    """The values, or averages, of successive solves, at a target and at the nodes of `mesh`.
 
     Changes up to `noise` may come from the iterations, and say nothing of the grids. The `visits`
     from the target's points to the nodes, if known, show which of them matter.
@@ -149,7 +149,7 @@ class Comparison:
     def _values(self, points: Floats) -> Floats:
         chunks = np.array_split(points, 1 + len(points) // _CHUNK)
         rows = [
-            np.concatenate([answer.values(chunk, self.target.stage) for chunk in chunks])
+            np.concatenate([answer.objective(chunk, self.target.stage) for chunk in chunks])
             for answer in self.answers
         ]
         return np.array(rows)

@@ -8,6 +8,7 @@ discount. An error b_t that arises in each stage adds up backwards to
 and a distribution m_0 of first states moves forwards as m_(t+1) = a * P_t' m_t. The discounted
 visits m_t say how much an error at each node matters at the start: m_0 . e_0 = sum_t m_t . b_t.
 Both serve only for estimates, so on a long horizon one stage stands for a run of its neighbours.
+For a model of the long-run average, the errors and the visits are averages too.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ import scipy
 from wdrc_dsl.arrays import Floats, largest, spread
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.backends import make_step
+from wdrc_dsl.routes.grid.chains import long_run_average, recurrent_nodes
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.linear import solve_discounted
 from wdrc_dsl.routes.grid.queries import RestrictedQueries
@@ -79,7 +81,7 @@ class Flow:
             if not (added.any() or total.any()):
                 continue
             if self.grid.problem.horizon is None:
-                return self._sum_for_ever(run.matrix(), added)
+                return self._sum_for_ever(self._stationary_matrix(run), added)
             if len(run.tables) == 1 and not total.any():
                 total = added
                 continue
@@ -91,10 +93,10 @@ class Flow:
     def visits(self, start: Floats) -> Iterator[tuple[StageTable, Floats]]:
         """Yield each stage with its discounted visits to the nodes, from a first distribution."""
         for run in self.runs():
-            transpose = run.matrix().T.tocsr()
             if self.grid.problem.horizon is None:
-                yield run.table, self._sum_for_ever(transpose, start)
+                yield run.table, self._sum_for_ever(self._stationary_matrix(run).T.tocsr(), start)
                 return
+            transpose = run.matrix().T.tocsr()
             for table in run.tables:
                 yield table, start
                 start = transpose @ start
@@ -126,6 +128,17 @@ class Flow:
     def _step(self) -> BellmanStep:
         return make_step(self.grid, neighbours=True)
 
+    def _stationary_matrix(self, run: Run) -> scipy.sparse.csr_array:
+        """Return the matrix of an infinite horizon. A total ends where its chain comes to rest."""
+        matrix = run.matrix()
+        if not run.table.is_total:
+            return matrix
+        return (matrix * ~recurrent_nodes(matrix)[:, None]).tocsr()
+
     def _sum_for_ever(self, matrix: scipy.sparse.csr_array, first: Floats) -> Floats:
         banded = len(self.grid.mesh.axes) <= 1
+        if self.grid.problem.average:
+            return np.maximum(long_run_average(matrix, first, banded), 0)
+        if self.grid.problem.discount == 1 and not self._tables[0].is_total:
+            return first  # One Bellman step has no policy to follow for ever.
         return np.maximum(solve_discounted(matrix, first, _TOLERANCE * largest(first), banded), 0)

@@ -30,6 +30,10 @@ _PATHS = 32
 #: A path lasts so many times 1 / (1 - discount) stages, within the limits below.
 _LIFETIMES = 12
 _FEWEST_STAGES, _MOST_STAGES = 60, 20_000
+#: Without a discount it lasts so many.
+_UNDISCOUNTED_STAGES = 1000
+#: An average is infinite only if the terms grow: by this factor over a quarter of a path.
+_AVERAGE_GROWTH = 1.25
 #: Terms have died away once they are below this share of the path's largest one.
 _NEGLIGIBLE_SHARE = 1e-2
 #: A path ends early when it is so many widths of the domain away, long before numbers overflow.
@@ -46,15 +50,22 @@ def require_finite_value(grid: Discretisation, table: StageTable, policy: Policy
             start = paths.find_divergence()
     except WdrcError:  # The model is not defined out there, and the warning of leaving remains.
         return
-    if start is not None:
-        problem = grid.problem
-        raise SolveError(
-            f"the value is infinite: from {problem.where(start, 0)} the state runs away from the "
-            f"domain, and the stage term grows faster than the discount {problem.discount:g} "
-            "shrinks it. The finite values that outside='extrapolate' finds are not the model's. "
-            "Lower the discount, bound the state in the dynamics, or shrink the domain to states "
-            "that the controls can hold."
-        )
+    if start is None:
+        return
+    problem = grid.problem
+    if problem.average:
+        growth, remedy = "grows without bound", "Use a discount"
+    elif problem.discount == 1:
+        growth, remedy = "does not die away", "Use average=True or a discount below 1"
+    else:
+        growth = f"grows faster than the discount {problem.discount:g} shrinks it"
+        remedy = "Lower the discount"
+    raise SolveError(
+        f"the value is infinite: from {problem.where(start, 0)} the state runs away from the "
+        f"domain, and the stage term {growth}. The finite values that outside='extrapolate' "
+        f"finds are not the model's. {remedy}, bound the state in the dynamics, or shrink the "
+        "domain to states that the controls can hold."
+    )
 
 
 class _Paths:
@@ -70,7 +81,10 @@ class _Paths:
     def find_divergence(self) -> Floats | None:
         """Return the first state of a path whose discounted terms do not shrink, if any."""
         mesh, discount, states = self._mesh, self._problem.discount, len(self._mesh.axes)
-        stages = int(np.clip(_LIFETIMES / (1 - discount), _FEWEST_STAGES, _MOST_STAGES))
+        stages = _UNDISCOUNTED_STAGES
+        if discount < 1:
+            stages = int(np.clip(_LIFETIMES / (1 - discount), _FEWEST_STAGES, _MOST_STAGES))
+        factor = _AVERAGE_GROWTH if self._problem.average else 1 - _ACCURACY
         starts = self._boundary_nodes()
         points, weights, peaks = starts.copy(), np.ones(len(starts)), np.zeros(len(starts))
         terms = np.zeros((stages, len(starts)))
@@ -84,7 +98,7 @@ class _Paths:
             far = (offsets > _FARTHEST * np.ptp(mesh.box, axis=0)).any(axis=1)
             ends = far[active] | (stage == stages - 1)
             for path in active[ends]:
-                if _keeps_growing(terms[: stage + 1, path]):
+                if _keeps_growing(terms[: stage + 1, path], factor):
                     return starts[path]
             alive = mesh.outside(points[:, :states]) & (terms[stage] >= _NEGLIGIBLE_SHARE * peaks)
             active = active[alive[active] & ~ends]
@@ -143,8 +157,8 @@ class _Paths:
         return (totals > self._random.random((len(odds), 1)) * totals[:, -1:]).argmax(axis=1)
 
 
-def _keeps_growing(terms: Floats) -> bool:
-    """Return whether the last quarter of some terms sums to as much as the quarter before."""
+def _keeps_growing(terms: Floats, factor: float) -> bool:
+    """Return whether the last quarter of some terms sums to `factor` times the quarter before."""
     quarter = max(1, len(terms) // 4)
     last, before = terms[-quarter:].sum(), terms[-2 * quarter : -quarter].sum()
-    return bool(last > 0 and last >= (1 - _ACCURACY) * before)
+    return bool(last > 0 and last >= factor * before)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from wdrc_dsl.arrays import Bools
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE, RestrictedCost, StageTable
@@ -25,7 +26,7 @@ def infinite_values(
             advice += ". A feasible set that is thinner than a cell needs a finer grid"
         raise SolveError(f"from every node, {who} {cause} on the whole support. {advice}.")
     for table in tables:
-        infinite = np.isinf(table.cost.costs)
+        infinite = _infeasible_nodes(grid, table)
         if infinite.any():
             example = problem.where(grid.mesh.points[infinite.argmax()], table.time)
             warning = (
@@ -37,8 +38,19 @@ def infinite_values(
                     " The feasible set is approximate, and may be slightly too large or too "
                     "small. plot('feasible') shows it."
                 )
-            return int(infinite.sum()), [warning, *_thin_sets(tables)]
-    return 0, []
+            return int(np.isinf(table.cost.costs).sum()), [warning, *_thin_sets(tables)]
+    return int(np.isinf(tables[0].cost.costs).sum()), []
+
+
+def _infeasible_nodes(grid: Discretisation, table: StageTable) -> Bools:
+    """Return the infinite nodes, but for those where only an undiscounted total is infinite.
+
+    Such nodes have a warning of their own, and a finite cost to go, since that is discounted.
+    """
+    infinite = np.isinf(table.cost.costs)
+    if table.is_total:
+        infinite &= np.isinf(table.cost_to_go.at(grid.mesh.points))
+    return infinite
 
 
 def _has_margins(table: StageTable) -> bool:

@@ -8,7 +8,7 @@ A sweep computes Tv to within some accuracy e, so its result v' satisfies
 
 The term |v' - v| is the residual. The bound holds for any v, so all three schemes stop on it, and
 differ only in the v that they give to the next sweep. With extrapolation T need not be a
-contraction, and the same figure is an estimate.
+contraction, and the same figure is an estimate. For a = 1 see `total` and `average`.
 
 Source: Puterman, "Markov decision processes: discrete stochastic dynamic programming", 1994. For
 the contraction under a Wasserstein adversary: Yang, "Wasserstein distributionally robust
@@ -39,11 +39,11 @@ from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 #: A residual below this share of the largest value is rounding error.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 #: A sweep's searches may use up this share of the error that is allowed.
-_SEARCH_SHARE = 0.02
+SEARCH_SHARE = 0.02
 #: Policy iteration on a discrete model is held to at least this tolerance.
-_DISCRETE_TOLERANCE = 1e-10
+DISCRETE_TOLERANCE = 1e-10
 #: Values are continued beyond a feasible set once the residual is below this share of their spread.
 _EXTENSION_SHARE = 1e-5
 #: The iteration has diverged when a value exceeds this.
@@ -52,12 +52,20 @@ _DIVERGED = 1e80
 
 @dataclass(frozen=True)
 class Outcome:
-    """The last sweep of an iteration, and its history."""
+    """The last sweep of an iteration, and its history. The other fields need no discount.
+
+    They are the `average` cost; the expected `duration` of a total, in stages; the values that its
+    policy is `greedy_for`; and `warnings` of the nodes from which it is infinite.
+    """
 
     sweep: Sweep
     residuals: tuple[float, ...]
     error_bound: float
     converged: bool
+    average: float | None = None
+    duration: float = 1.0
+    greedy_for: Floats | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def iterate(
@@ -70,15 +78,15 @@ def iterate(
     """Find the operator's fixed point from `values`, with the controls `start` as a hint."""
     grid, discount = operators.grid, operators.grid.problem.discount
     scheme = make_scheme(operators, options)
-    exact_sweeps = _has_exact_sweeps(grid)
+    exact_sweeps = has_exact_sweeps(grid)
     tol = options.tol
     if isinstance(scheme, PolicyIteration) and exact_sweeps and grid.mesh.integer.all():
         # On a discrete model it ends at the exact answer, for one more iteration at most.
-        tol = min(tol, _DISCRETE_TOLERANCE)
+        tol = min(tol, DISCRETE_TOLERANCE)
     limit = options.max_iterations or scheme.iteration_limit
     residuals: list[float] = []
     target = _target_residual(tol, discount, values)
-    current = scheme.first_iterate(values, start, _SEARCH_SHARE * target)
+    current = scheme.first_iterate(values, start, SEARCH_SHARE * target)
     extended = False
     for iteration in range(1, limit + 1):
         if progress.expired:
@@ -100,24 +108,24 @@ def iterate(
         nearly_solved = error <= target or residual <= _EXTENSION_SHARE * value_scale(sweep.values)
         if nearly_solved and not extended and iteration < limit:
             extended = True
-            if operators.extend_linearly(sweep.values, Effort(_SEARCH_SHARE * target)):
+            if operators.extend_linearly(sweep.values, Effort(SEARCH_SHARE * target)):
                 scheme = make_scheme(operators, options)  # The fixed point has moved.
-                current = scheme.first_iterate(sweep.values, sweep, _SEARCH_SHARE * target)
+                current = scheme.first_iterate(sweep.values, sweep, SEARCH_SHARE * target)
                 continue
         if error <= target or iteration == limit:
             break
         if infeasible_changed:
             # Until the set of infinite values stops growing, a policy may lead into it.
-            current = Iterate(sweep.values, sweep, Effort(_SEARCH_SHARE * target))
+            current = Iterate(sweep.values, sweep, Effort(SEARCH_SHARE * target))
         else:
             current = scheme.next_iterate(
-                current.values, sweep, residual, target, _SEARCH_SHARE * target
+                current.values, sweep, residual, target, SEARCH_SHARE * target
             )
-        _require_bounded(current.values)
+        require_bounded(current.values)
     return Outcome(sweep, tuple(residuals), error / (1 - discount), error <= target)
 
 
-def _has_exact_sweeps(grid: Discretisation) -> bool:
+def has_exact_sweeps(grid: Discretisation) -> bool:
     """Return whether a sweep enumerates its controls and disturbances, and needs no search."""
     integer_controls = all(symbol.is_integer for symbol in grid.problem.u)
     return integer_controls and not grid.program.candidates.exchange
@@ -129,10 +137,11 @@ def _target_residual(tol: float, discount: float, values: Floats) -> float:
     `tol` is absolute for values that spread over more than 1, and relative to their spread below.
     The target is never under rounding.
     """
-    return max((1 - discount) * tol * min(1.0, value_scale(values)), _ROUNDING * largest(values))
+    return max((1 - discount) * tol * min(1.0, value_scale(values)), ROUNDING * largest(values))
 
 
-def _require_bounded(values: Floats) -> None:
+def require_bounded(values: Floats) -> None:
+    """Raise if the values have diverged."""
     if largest(values) > _DIVERGED:
         raise SolveError(
             "the values grow without bound. With outside='extrapolate' the iteration need "

@@ -34,6 +34,8 @@ _LIKELY = 0.01
 _SERIOUS_SHARE = 0.01
 #: A warning lists at most so many sides.
 _MOST_SIDES_NAMED = 3
+#: A bias is compared with the average, but with no less than this share of the values' range.
+_LEAST_AVERAGE_SHARE = 1e-3
 
 
 @dataclass
@@ -140,7 +142,7 @@ def leaving_message(
         sides.append(f"and {len(ranked) - len(sides)} more sides")
     costs = tables[0].cost.at(grid.mesh.points)
     finite = np.isfinite(costs)
-    bias, spread = leaving.bias[finite], np.ptp(costs[finite])
+    bias, spread = leaving.bias[finite], float(np.ptp(costs[finite]))
     verb = "clipped" if grid.outside == "clip" else "extrapolated"
     leavers = [grid.problem.x[axis] for (axis, _), _ in ranked]
     names = [f"'{own.name}'" for own in grid.problem.states if set(own.symbols) & set(leavers)]
@@ -152,10 +154,15 @@ def leaving_message(
         f"by roughly {bias.max():.2g} at worst and {np.median(bias):.2g} at a typical node, where "
         f"its range over the domain is {spread:.3g}"
     )
+    subject = "value"
+    if tables[0].average is not None:
+        subject, average = "average", grid.problem.sign * tables[0].average
+        size = f"by roughly {bias.max():.2g}, where the average is {average:.3g}"
+        spread = min(spread, max(abs(average), _LEAST_AVERAGE_SHARE * spread))
     if bias.max() > _SERIOUS_SHARE * spread + 2 * math.ulp(largest(costs)):
         return (
-            f"{opening}, which is serious: it biases the value {size}. Widen the domain, or keep "
-            "the state inside with a constraint."
+            f"{opening}, which is serious: it biases the {subject} {size}. Widen the domain, or "
+            "keep the state inside with a constraint."
         ), True
     return (
         f"{opening}, which looks harmless: if the value goes on as it does near the edge, it is "

@@ -57,15 +57,44 @@ def solve_discounted(
     return b
 
 
+class ChainSystem:
+    """A system that may be close to singular, and may be solved for several right-hand sides."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, banded: bool) -> None:
+        self._matrix, self._factors = matrix, None
+        size = matrix.shape[0]
+        if banded and size <= _LARGEST_DIRECT:
+            self._factors = _factor(matrix, ordering="NATURAL")
+        elif size <= _LARGEST_DIRECT:
+            self._factors = _factor(matrix, ordering="COLAMD")
+
+    def solve(self, b: Floats, tolerance: float = 0.0) -> Floats:
+        """Return x to within a residual of `tolerance`, or `b` if the system is singular."""
+        scale = np.abs(b).max()
+        if scale == 0:
+            return b
+        if self._factors is None:
+            x = _bicgstab(self._matrix, b / scale, max(tolerance / scale, _SMALLEST_RESIDUAL))
+            if x is not None:
+                return x * scale
+            self._factors = _factor(self._matrix, ordering="COLAMD")
+        return b if self._factors is None else self._factors.solve(b, trans="T")
+
+
 def _solve_by_factoring(matrix: scipy.sparse.csr_array, b: Floats, ordering: str) -> Floats:
     """Return x from a sparse LU factorisation, or `b` if the system is singular."""
+    factors = _factor(matrix, ordering)
+    return b if factors is None else factors.solve(b, trans="T")
+
+
+def _factor(matrix: scipy.sparse.csr_array, ordering: str) -> scipy.sparse.linalg.SuperLU | None:
+    """Return the LU factors of the transpose of I - M, or None if it is singular."""
     # SuperLU takes a matrix by columns, which the transpose is without a copy.
-    transpose = (scipy.sparse.eye_array(len(b), format="csr") - matrix).T
+    transpose = (scipy.sparse.eye_array(matrix.shape[0], format="csr") - matrix).T
     try:
-        factors = scipy.sparse.linalg.splu(transpose, ordering, relax=1, panel_size=1)
-        return factors.solve(b, trans="T")
+        return scipy.sparse.linalg.splu(transpose, ordering, relax=1, panel_size=1)
     except RuntimeError:  # Extrapolation can make the system singular.
-        return b
+        return None
 
 
 def _bicgstab(matrix: scipy.sparse.csr_array, b: Floats, tolerance: float) -> Floats | None:

@@ -183,7 +183,9 @@ def _distance_margins(mesh: Mesh, marked: Bools) -> Floats:
 
 
 def _sweep_limit(mesh: Mesh, discount: float) -> int:
-    memory = min(math.log(_NEGLIGIBLE_DISCOUNT, discount), _MOST_DISCOUNT_SWEEPS)
+    memory: float = _MOST_DISCOUNT_SWEEPS
+    if discount < 1:
+        memory = min(math.log(_NEGLIGIBLE_DISCOUNT, discount), memory)
     return max(_FEWEST_SWEEPS, _SWEEPS_PER_NODE * sum(mesh.shape), math.ceil(memory))
 
 

@@ -16,12 +16,15 @@ from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.answer import Value, ValueAtStage
 from wdrc_dsl.routes.grid import diagnostics
+from wdrc_dsl.routes.grid.anchored import AnchoredIteration
+from wdrc_dsl.routes.grid.average import iterate_average
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.exits import ExitChance
 from wdrc_dsl.routes.grid.infeasibility import infinite_values
 from wdrc_dsl.routes.grid.iteration import iterate
 from wdrc_dsl.routes.grid.operators import Operators
 from wdrc_dsl.routes.grid.table import StageTable, as_cost_to_go, costs_at_nodes
+from wdrc_dsl.routes.grid.total import iterate_total
 from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.stage.step import Effort
 from wdrc_dsl.routes.task import Task
@@ -69,7 +72,13 @@ def solve_on_grid(grid: Discretisation, task: Task, progress: Progress) -> GridR
 def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridResult:
     grid = operators.grid
     costs, controls = _starting_point(grid, task.options.initial)
-    outcome = iterate(operators, costs, controls, task.options, progress)
+    if task.problem.discount < 1:
+        outcome = iterate(operators, costs, controls, task.options, progress)
+        outcome = replace(outcome, duration=1 / (1 - task.problem.discount))
+    else:
+        iteration = AnchoredIteration(operators, costs, controls, task.options, progress)
+        iterate_for_ever = iterate_average if task.problem.average else iterate_total
+        outcome = iterate_for_ever(iteration, task.options, progress)
     exits = ExitChance(grid)
     exits.add(outcome.sweep, 0, operators.points)
     report = Report(
@@ -81,13 +90,22 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
         error_bound=outcome.error_bound,
         outside_probability=exits.largest(),
     )
-    warnings = []
+    warnings = list(outcome.warnings)
     if not (outcome.converged or progress.expired):  # A time limit has its own warning.
         warnings.append(
             f"The iteration stopped at its cap of {len(outcome.residuals)} without converging: "
             f"the iteration error is up to {outcome.error_bound:.3g}. Raise max_iterations or tol."
         )
-    return GridResult((operators.table(outcome.sweep, 0, None),), report, warnings)
+    cost_to_go = None
+    if outcome.greedy_for is not None:
+        cost_to_go = operators.table(
+            replace(outcome.sweep, values=outcome.greedy_for), 0, None
+        ).cost
+    table = operators.table(outcome.sweep, 0, cost_to_go)
+    table = replace(
+        table, average=outcome.average, is_total=cost_to_go is not None, duration=outcome.duration
+    )
+    return GridResult((table,), report, warnings)
 
 
 def _backward_induction(
@@ -110,7 +128,9 @@ def _backward_induction(
         tables.append(table)
         cost_to_go = table.cost
         progress.advance(len(tables) / len(times))
-    if problem.horizon is None:
+    if problem.horizon is None and problem.discount == 1:
+        error = np.inf  # Without a contraction, one step says nothing of the optimum.
+    elif problem.horizon is None:
         # One step of an infinite horizon: the contraction bounds its distance from the optimum.
         error = problem.discount * residuals[0] / (1 - problem.discount)
     report = Report(

@@ -134,12 +134,20 @@ class GuardedCost(TabulatedCost):
 
 @dataclass(frozen=True, eq=False)
 class StageTable:
-    """One solved stage: costs and controls at the nodes, and the cost to go that they assume."""
+    """One solved stage: costs and controls at the nodes, and the cost to go that they assume.
+
+    A stationary stage may have an `average` cost. If it `is_total`, without a discount, its cost to
+    go is discounted slightly, which makes the policy stop. Its `duration` is the number of stages,
+    expected and discounted, over which the errors of one stage add up.
+    """
 
     time: int
     cost: TabulatedCost
     controls: Floats
     cost_to_go: CostToGo
+    average: float | None = None
+    is_total: bool = False
+    duration: float = 1.0
 
 
 def cost_of_stage(problem: Problem, tables: Sequence[StageTable], stage: int) -> CostToGo:

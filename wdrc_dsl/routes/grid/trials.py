@@ -54,10 +54,13 @@ class Trial(NamedTuple):
     @property
     def iteration_error(self) -> float:
         """The error of the solve on its own grid, with rounding and what a solver left over."""
-        problem = self.grid.problem
-        stages = 1 / (1 - problem.discount) if problem.horizon is None else problem.horizon
         violation = self.report.violation or 0.0
-        return self.report.error_bound + stages * violation + _ROUNDING * self.size
+        return self.report.error_bound + self.duration * violation + _ROUNDING * self.size
+
+    @property
+    def duration(self) -> float:
+        """The number of stages, expected and discounted, over which errors add up."""
+        return self.grid.problem.horizon or self.answer.tables[0].duration
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from wdrc_dsl.routes.riccati.game import Saddle
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
 from wdrc_dsl.routes.riccati.rounding import rounding_error
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, read_structure
+from wdrc_dsl.routes.riccati.undiscounted import undiscounted_value
 
 #: Tables and plots show so many points along each state.
 _DISPLAYED_NODES = 41
@@ -65,7 +66,23 @@ class RiccatiAnswer(Answer):
         saddle = self._saddle(stage)
         gain = saddle.gain.copy()
         gain[:, -1] += self._control_centre
-        return ClosedForm(self.problem.sign * saddle.value, gain, self._state_centre)
+        value = self._undiscounted_value if self._is_undiscounted else saddle.value
+        return ClosedForm(self.problem.sign * value, gain, self._state_centre)
+
+    @property
+    def average(self) -> float | None:
+        if not (self._is_undiscounted and self.problem.average):
+            return None
+        return self.problem.sign * float(self.saddles[0].value[-1, -1]) + 0.0
+
+    @property
+    def _is_undiscounted(self) -> bool:
+        """Whether the saddle point holds the constant of one stage, not that of the value."""
+        return self.form.terminal is None and self.problem.discount == 1
+
+    @cached_property
+    def _undiscounted_value(self) -> Floats:
+        return undiscounted_value(self.form, self.saddles[0])
 
     def values(self, points: Floats, stage: int) -> Floats:
         with_one = np.column_stack([points - self._state_centre, np.ones(len(points))])
@@ -111,6 +128,10 @@ class RiccatiAnswer(Answer):
             points, where = self.display_points(), "over the states that tables show"
         value = self.problem.sign * self.closed_form(stage).value
         deviations = points - self._state_centre
+        if self._is_undiscounted:
+            value = self.saddles[0].value
+        if self.average is not None:
+            deviations, where = np.zeros_like(deviations[:1]), "in the average"
         error = rounding_error(self.form, self.penalty, self._index(stage), value, deviations)
         if error == np.inf:
             return unknown_error("The problem is within rounding error of one without a solution.")

@@ -27,9 +27,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.riccati.structure import StageMatrices
+
+#: A discounted mode is stable if its modulus is below this.
+STABLE_MODULUS = 1 - 1e-9
 
 #: H counts as positive definite only if it stays so when the penalty falls by this share.
 _CONCAVITY_MARGIN = 1e-10
@@ -80,6 +84,10 @@ class Game:
     metric: Floats
     mean: Floats
     covariance: Floats
+
+    def for_ever(self, constant: float) -> float:
+        """Return the discounted sum of a constant, or without a discount the constant itself."""
+        return constant / (1 - self.discount) if self.discount < 1 else constant
 
     def worst_case(self, stage: StageMatrices, cost_to_go: Floats) -> tuple[Floats, Floats]:
         """Return G, a sample's loss after the adversary's best move, and the matrix of the move."""
@@ -150,6 +158,18 @@ def closed_loop(stage: StageMatrices, saddle: Saddle, *, adversary: bool) -> Flo
 def spectral_radius(matrix: Floats) -> float:
     """Return the largest modulus of an eigenvalue."""
     return float(abs(np.linalg.eigvals(matrix)).max(initial=0))
+
+
+def split_modes(loop: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return bases of the modes that do not decay and of their complement, and the loop on that."""
+
+    def grows(real: float, imaginary: float) -> bool:
+        return np.hypot(real, imaginary) >= STABLE_MODULUS
+
+    if len(loop) == 0:
+        return loop, loop, loop
+    triangular, basis, growing = scipy.linalg.schur(loop, sort=grows)
+    return basis[:, :growing], basis[:, growing:], triangular[growing:, growing:]
 
 
 def _snapped(sums: Floats, terms: Floats) -> Floats:

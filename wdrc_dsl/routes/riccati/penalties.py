@@ -115,7 +115,10 @@ class PenalisedProblem:
         """Return the penalty that minimises a ball's bound at a state."""
         x, _, _ = self._form.stages[0].blocks
         searched = PenalisedProblem(_with_small_constants(self._form))
-        return searched._search(state - self._form.centre[x])
+        deviation = state - self._form.centre[x]
+        if self._stationary is not None and self._game.discount == 1:
+            deviation = np.zeros_like(deviation)  # Only the constant, which is the average, counts.
+        return searched._search(deviation)
 
     def _search(self, deviation: Floats) -> float:
         """Return the penalty of the least bound at a state that is measured from the centre."""
@@ -152,7 +155,7 @@ class PenalisedProblem:
         if self._stationary is None:
             return self._backward_induction(game, budget_term)
         saddle = self._stationary.solve(penalty)
-        saddle.value[-1, -1] += budget_term / (1 - game.discount)
+        saddle.value[-1, -1] += game.for_ever(budget_term)
         return [saddle]
 
     def _backward_induction(self, game: Game, budget_term: float) -> list[Saddle]:

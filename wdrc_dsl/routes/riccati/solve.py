@@ -24,6 +24,7 @@ from wdrc_dsl.routes.riccati.game import (
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
 from wdrc_dsl.routes.riccati.stationary import Unstabilisable
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
+from wdrc_dsl.routes.riccati.undiscounted import has_finite_total, settling_time
 
 #: A closed loop is reported as unstable above this spectral radius, so an integrator is not.
 _UNSTABLE_RADIUS = 1 + 1e-6
@@ -58,10 +59,26 @@ def solve_riccati(
         changes = tuple(largest(earlier - later) for later, earlier in pairwise(values))
         return answer, replace(report, residuals=changes), []
     residual = penalised.residual(penalty, saddles[0])
-    error_bound = residual / (1 - form.problem.discount)
-    report = replace(report, residuals=(residual,), error_bound=error_bound)
     report, warnings = _with_stability(report, form, saddles[0])
-    return answer, report, warnings
+    if form.problem.discount < 1:
+        error_bound = residual / (1 - form.problem.discount)
+    else:
+        _require_finite_total(form, saddles[0])
+        error_bound = residual * settling_time(form, saddles[0])
+    return answer, replace(report, residuals=(residual,), error_bound=error_bound), warnings
+
+
+def _require_finite_total(form: LinearQuadratic, saddle: Saddle) -> None:
+    """Raise if an undiscounted total gains a constant in every stage."""
+    problem = form.problem
+    if problem.average or has_finite_total(form, saddle):
+        return
+    subject = "the closed form's bound on the total" if problem.noise.spends_budget else "the total"
+    raise SolveError(
+        f"{subject} is infinite from every state, such as {problem.where(default_state(form), 0)}: "
+        f"in the long run each stage adds {problem.sign * saddle.value[-1, -1]:.6g}. For that "
+        "average use average=True, or else a discount below 1."
+    )
 
 
 def _penalty_and_saddles(
@@ -131,10 +148,25 @@ def _unstabilisable_message(form: LinearQuadratic, error: Unstabilisable) -> str
         cause = "the policy does not stabilise the system: it leaves"
         advice = "Change the gain."
     states = _main_variables(problem.x, error.mode)
+    if problem.discount == 1:
+        return _undiscounted_mode_message(form, f"{cause} a mode of {states}", error.growth)
     return (
         f"{cause} a mode of {states} that grows by {error.growth:.6g} a "
         f"stage, too fast for the discount {problem.discount:g}, so the total is infinite. {advice}"
     )
+
+
+def _undiscounted_mode_message(form: LinearQuadratic, opening: str, growth: float) -> str:
+    """Return what a mode that does not decay means for an average, or an undiscounted total."""
+    advice = "Let a control act on it" if form.gains is None else "Change the gain"
+    if growth > _UNSTABLE_RADIUS:
+        objective = "average" if form.problem.average else "total"
+        effect = f"grows by {growth:.6g} a stage, so the {objective} is infinite"
+    elif form.problem.average:
+        effect = "never decays, so the average depends on the start, or is infinite under noise"
+    else:
+        effect = "never decays, so the total is infinite, and average=True depends on the start"
+    return f"{opening} that {effect}. {advice}, or use a discount below 1."
 
 
 def _unbounded_message(form: LinearQuadratic, error: Unbounded) -> str:
@@ -143,6 +175,12 @@ def _unbounded_message(form: LinearQuadratic, error: Unbounded) -> str:
         shape, side = "convex", "below"
     else:
         shape, side = "concave", "above"
+    if error.direction is None and problem.horizon is None and problem.discount == 1:
+        return (
+            f"without a discount the objective is unbounded {side}, or depends on the start: it is "
+            f"not {shape} in the states and controls, or is linear in a state that never decays. "
+            "Check its signs, or use a discount below 1."
+        )
     if error.direction is None:
         return (
             f"the problem is indefinite: the objective is unbounded {side} as the state grows, "

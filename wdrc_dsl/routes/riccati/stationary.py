@@ -13,6 +13,7 @@ singular, or the cost indefinite, P is instead the limit of ever longer horizons
 
 One Bellman step from P alone gives a linear term s. With the closed loop K under the adversary,
 p' = s' (I - a K)^-1. One more step gives the constant of a stage, and c is that over 1 - a.
+For a = 1 the constant of a stage is returned in the place of c; see `undiscounted`.
 
 Sources: Yang, "Wasserstein distributionally robust stochastic control: a data-driven approach",
 2021. Newton's method for the root is that of Hewer, "An iterative technique for the computation of
@@ -30,12 +31,14 @@ import scipy
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.riccati.game import (
+    STABLE_MODULUS,
     Game,
     Inadmissible,
     Saddle,
     Unbounded,
     closed_loop,
     spectral_radius,
+    split_modes,
 )
 from wdrc_dsl.routes.riccati.reduction import observable_part
 from wdrc_dsl.routes.riccati.structure import StageMatrices
@@ -45,8 +48,6 @@ _ACCEPTED_RESIDUAL = 1e-9
 #: Newton's method stops early at a residual of this share.
 _TARGET_RESIDUAL = 1e-3 * _ACCEPTED_RESIDUAL
 _NEWTON_STEPS = 4
-#: A discounted mode is stable if its modulus is below this.
-_STABLE_MODULUS = 1 - 1e-9
 #: The recursion has converged when a step changes P by this share of its largest entry.
 _RECURSION_TOLERANCE = 1e-14
 #: The recursion has diverged when an entry of P exceeds this.
@@ -91,7 +92,7 @@ class StationaryGame:
         value[:n, :n] = self._observable.T @ self.root(penalty) @ self._observable
         value[n, :n] = value[:n, n] = self._linear_term(game, value)
         saddle = game.bellman_operator(self._stage, value)
-        value[n, n] = saddle.value[n, n] / (1 - game.discount)
+        value[n, n] = game.for_ever(saddle.value[n, n])
         return saddle._replace(value=value)
 
     def root(self, penalty: float) -> Floats:
@@ -190,7 +191,7 @@ class StationaryGame:
         for _ in range(_NEWTON_STEPS):
             saddle = self._riccati_step(game, root)
             loop = game.discount**0.5 * closed_loop(self._reduced, saddle, adversary=True)
-            if spectral_radius(loop) >= _STABLE_MODULUS:
+            if spectral_radius(loop) >= STABLE_MODULUS:
                 return None
             residual = saddle.value[:-1, :-1] - root
             if largest(residual) <= _TARGET_RESIDUAL * largest(root):
@@ -272,13 +273,8 @@ def _sum_over_stable_modes(loop: Floats, slope: Floats, tolerance: float) -> Flo
 
     Raise `Unbounded` if the slope along such a mode exceeds `tolerance`.
     """
-
-    def grows(real: float, imaginary: float) -> bool:
-        return np.hypot(real, imaginary) >= _STABLE_MODULUS
-
-    triangular, basis, growing = scipy.linalg.schur(loop, sort=grows)
-    if largest(slope @ basis[:, :growing]) > tolerance:
+    growing_basis, stable_basis, stable_loop = split_modes(loop)
+    if largest(slope @ growing_basis) > tolerance:
         raise Unbounded
-    stable_basis, stable_loop = basis[:, growing:], triangular[growing:, growing:]
     system = np.eye(len(stable_loop)) - stable_loop.T
     return stable_basis @ np.linalg.solve(system, slope @ stable_basis)

@@ -1,0 +1,211 @@
+"""The undiscounted total on a mesh, until a stop or for ever.
+
+The equation v = T v can have many solutions, and a policy that is greedy for the right one may
+still be wrong: a gambler who stakes nothing keeps the value of the fortune, and never wins it. Both
+are settled by a discount close to 1. As it tends to 1, the discounted values w tend to the optimal
+total, and their policy, which prefers a gain now to the same gain later, attains it.
+
+So `anchored` finds w with its policy and adversary, and `chains` gives their undiscounted total v.
+One more sweep measures |T v - v|. That times the expected number of stages estimates the error. If
+it is too large, or the total is infinite, the discount moves closer to 1.
+
+Source: Blackwell, "Discrete dynamic programming", 1962.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from wdrc_dsl.arrays import Bools, Floats, largest
+from wdrc_dsl.errors import SolveError
+from wdrc_dsl.progress import Progress
+from wdrc_dsl.routes.grid.anchored import FIRST_RATE, AnchoredIteration
+from wdrc_dsl.routes.grid.chains import ChainTotal, chain_total
+from wdrc_dsl.routes.grid.iteration import ROUNDING, Outcome
+from wdrc_dsl.routes.grid.linear import ChainSystem
+from wdrc_dsl.routes.grid.schemes import value_scale
+from wdrc_dsl.routes.grid.table import TabulatedCost
+from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.stage.step import Effort
+
+#: The rates, 1 minus the discount, that are tried in turn.
+_RATES = (FIRST_RATE, 1e-8, 1e-10)
+#: A discounted model is solved to a relative residual of this share of its rate.
+_RESIDUAL_SHARE = 1e-3
+#: A sweep's searches are accurate to this share of that residual.
+_SEARCH_SHARE = 0.1
+#: The share of a value that a back end's sweep cannot resolve.
+_RESOLUTION = {"native": 1e-13, "pyomo": 1e-8}
+#: A search may leave this share of a typical stage term where the best control costs nothing.
+_SEARCH_NOISE = {"native": 1e-9, "pyomo": 1e-6}
+#: Searches have reached their limit after so many sweeps with residuals within their noise.
+_NOISY_SWEEPS = 4
+#: The discount may take at most this share off the value over the expected number of stages.
+_MOST_DISCOUNTING = 1e-3
+#: The rate at which the gain of another policy is summed, so that the sum exists.
+_SUMMING_RATE = 1e-13
+
+
+def iterate_total(iteration: AnchoredIteration, options: Options, progress: Progress) -> Outcome:
+    """Return the totals as costs, with the discounted values that the policy is greedy for."""
+    search = _TotalSearch(iteration, options.tol, progress)
+    for rate in _RATES:
+        iteration.rate = rate
+        search.solve_discounted()
+        chain = search.policy_total()
+        endless = np.isinf(chain.totals)
+        if endless.any() and rate != _RATES[-1] and not iteration.exhausted:
+            continue  # A policy that ends may only have been too costly for this discount.
+        if endless.any() and not iteration.exhausted:
+            _require_some_finite(iteration, chain)
+        outcome = search.outcome(chain)
+        is_patient = rate * chain.duration <= _MOST_DISCOUNTING
+        if iteration.exhausted or (outcome.converged and is_patient):
+            break
+    return outcome
+
+
+class _TotalSearch:
+    """Solves the discounted model at the iteration's rate, and judges its policy."""
+
+    _matrix: scipy.sparse.csr_array
+
+    def __init__(self, iteration: AnchoredIteration, tol: float, progress: Progress) -> None:
+        self._iteration, self._tol, self._progress = iteration, tol, progress
+        backend = iteration.operators.grid.backend
+        self._resolution = _RESOLUTION[backend]
+        self._noise = 0.0 if iteration.exact and backend == "native" else _SEARCH_NOISE[backend]
+        #: The expected cost of a stage at each node, and a typical size of those that are not 0.
+        self._costs: Floats = np.zeros(iteration.mesh.size)
+        self._typical = 0.0
+        self._accuracy, self._settled = 0.0, False
+
+    def solve_discounted(self) -> None:
+        """Run policy iteration. Its tolerances are by node, since some values may be huge."""
+        iteration, noisy_sweeps = self._iteration, 0
+        share = max(_RESIDUAL_SHARE * iteration.rate, self._resolution)
+        while True:
+            self._accuracy = _SEARCH_SHARE * share * self._typical
+            self._settled = iteration.improve_policy(self._accuracy)
+            self._read_chain()
+            tolerance = share * self._typical
+            self._progress.converging(largest(iteration.residual), tolerance)
+            if iteration.is_solved(self._noise * self._typical, self._noise):
+                noisy_sweeps += 1
+            if iteration.is_solved(tolerance, share) or noisy_sweeps >= _NOISY_SWEEPS:
+                if not iteration.extend_once(self._accuracy):
+                    return
+                noisy_sweeps = 0
+            elif iteration.exhausted:
+                return
+            else:
+                iteration.evaluate_policy(tolerance, share)
+
+    def policy_total(self) -> ChainTotal:
+        """Return the undiscounted total of the last sweep's policy and adversary."""
+        negligible = self._noise * self._typical
+        return chain_total(self._matrix, self._costs, negligible, self._iteration.banded)
+
+    def outcome(self, chain: ChainTotal) -> Outcome:
+        """Return the outcome with the chain's totals. Infinite ones need a finished iteration."""
+        iteration = self._iteration
+        finite = np.isfinite(chain.totals) & iteration.feasible
+        endless = np.isinf(chain.totals)
+        values = np.where(finite, chain.totals, iteration.values)
+        duration, warnings = chain.duration, []
+        target = self._tol * min(1.0, value_scale(values[finite]))
+        error = math.inf
+        if self._settled and math.isfinite(duration):
+            target = max(target, self._resolution * largest(values[finite]) * duration)
+            error = self._error(values, finite, duration)
+        if endless.any() and iteration.exhausted:
+            error = math.inf
+        elif endless.any():
+            values[endless] = np.inf
+            warnings.append(_endless_message(iteration, chain))
+        values[np.isinf(iteration.sweep.values)] = np.inf
+        return Outcome(
+            replace(iteration.sweep, values=values),
+            tuple(iteration.residuals),
+            error,
+            error <= target,
+            duration=duration,
+            greedy_for=iteration.values,
+            warnings=tuple(warnings),
+        )
+
+    def _read_chain(self) -> None:
+        """Find the last sweep's transitions P, and its stage costs T w - P w."""
+        iteration = self._iteration
+        self._matrix = iteration.transitions(iteration.sweep)
+        before = np.where(iteration.feasible, iteration.sweep.values, 0.0)
+        after = np.where(iteration.feasible, iteration.values, 0.0)
+        costs = before - self._matrix @ after
+        rounding = ROUNDING * (abs(before) + abs(self._matrix) @ abs(after))
+        self._costs = np.where(abs(costs) > rounding, costs, 0.0)
+        if self._costs.any():
+            self._typical = float(np.median(abs(self._costs[self._costs != 0])))
+
+    def _error(self, values: Floats, finite: Bools, duration: float) -> float:
+        """Return an estimate of the distance from a policy's totals to the optimal ones."""
+        iteration = self._iteration
+        cost_to_go = TabulatedCost(iteration.mesh, values)
+        sweep = iteration.operators.apply(cost_to_go, 0, iteration.sweep, Effort(self._accuracy))
+        change = np.subtract(sweep.values, values, where=finite, out=np.zeros(len(values)))
+        size = largest(values[finite])
+        stage_error = float(abs(change).max()) + np.finfo(float).eps * size
+        if not iteration.exact:
+            stage_error += self._accuracy
+        differs = abs(change) > self._resolution * size + self._noise * self._typical
+        if not (differs.any() and math.isfinite(stage_error)):
+            return stage_error * duration
+        # A better policy may gain little in a stage, but last far longer than this one.
+        matrix = self._matrix * ~differs[:, None] + iteration.transitions(sweep) * differs[:, None]
+        system = ChainSystem((1 - _SUMMING_RATE) * matrix.tocsr(), iteration.banded)
+        gains = system.solve(np.where(differs, abs(change), 0.0))
+        return max(stage_error * duration, largest(gains[finite]))
+
+
+def _require_some_finite(iteration: AnchoredIteration, chain: ChainTotal) -> None:
+    """Raise if a total is infinitely good, or none is finite but where a stop already holds."""
+    finite = np.isfinite(chain.totals) & iteration.feasible & _going_on(iteration)
+    if (chain.averages < 0).any() or not finite.any():
+        message = _endless_message(iteration, chain)
+        raise SolveError(message[0].lower() + message[1:])
+
+
+def _going_on(iteration: AnchoredIteration) -> Bools:
+    """Return whether each node is one where no rule on the states alone has stopped the model."""
+    return ~iteration.operators.grid.stopping.holds(iteration.mesh.points, 0)
+
+
+def _endless_message(iteration: AnchoredIteration, chain: ChainTotal) -> str:
+    """Return from which nodes the total is infinite, why, and what to do."""
+    problem, points = iteration.problem, iteration.operators.points
+    going_on = _going_on(iteration)
+    if (chain.averages < 0).any():
+        endless, cause = np.isneginf(chain.totals), "it can go on for ever"
+    else:
+        endless = np.isinf(chain.totals)
+        cause = "no stop is reached" if problem.stops else "it goes on for ever"
+    # The trouble lies at a recurrent node, so one of those is named.
+    recurrent = endless & (chain.averages != 0)
+    if (recurrent & going_on).any():
+        recurrent &= going_on
+    node, count = recurrent.argmax(), (endless & going_on).sum()
+    nodes = "every node" if count == len(points) else f"{count} of {len(points)} nodes"
+    message = (
+        f"The total is infinite from {nodes}. From {problem.where(points[node], 0)}, {cause}, and "
+        f"the stage term averages {problem.sign * chain.averages[node]:.4g}. "
+    )
+    if problem.stops:
+        message += "Check the stops, use a discount below 1, or remove them and use average=True."
+    else:
+        message += "For the long-run average use average=True, or else a discount below 1."
+    if not iteration.mesh.integer.all() and (chain.averages >= 0).all():
+        message += " If the state should come to rest at no cost, the grid needs a node there."
+    return message
