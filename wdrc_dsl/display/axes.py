@@ -56,4 +56,5 @@ def label_panel(panel: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
         panel.set_title(plain_label(title), fontsize="medium")
     handles, _ = panel.get_legend_handles_labels()
     if handles:
-        panel.legend(fontsize="small")
+        # Naming the default place keeps Matplotlib from warning that it was slow to find.
+        panel.legend(fontsize="small", loc="best")
