@@ -13,6 +13,7 @@ from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, convex_formulati
 from wdrc_dsl.routes.grid.pyomo.highs import Highs
 from wdrc_dsl.routes.grid.pyomo.ipopt import Ipopt
 from wdrc_dsl.routes.grid.pyomo.named import NamedSolver
+from wdrc_dsl.routes.grid.pyomo.numeric import NumericModel
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.solvers import Solver
@@ -34,7 +35,7 @@ class ModelCache:
     """Builds models on demand, and pairs each with its solver."""
 
     def __init__(self, program: StageProgram, solver: str | None) -> None:
-        self._program, self._solver_name = program, solver
+        self._program, self.solver_name = program, solver
         self.probe = Probe(program)
         self._quadratic: dict[Formulation, bool] = {}
         self._stage_models: dict[tuple[Formulation, int], tuple[StageModel, Solver]] = {}
@@ -44,7 +45,7 @@ class ModelCache:
         self, cost_to_go: CostToGo, envelope: Envelope | None
     ) -> Formulation | None:
         """Return a formulation that gives a linear or quadratic program, if there is one."""
-        if self._solver_name in _IPOPT_NAMES:
+        if not self.allows_convex:
             return None
         for formulation in convex_formulations(cost_to_go, envelope):
             if self._is_quadratic(formulation):
@@ -57,7 +58,8 @@ class ModelCache:
         if (formulation, slots) not in self._stage_models:
             own_points = np.arange(len(self._program.noise.weights))[:, None]
             stage = StageModel(self._program, self.probe, formulation, own_points, slots)
-            self._stage_models[formulation, slots] = stage, self._solver_for(stage, formulation)
+            solver = self._solver_for(stage.builder, stage.roles, formulation.convex)
+            self._stage_models[formulation, slots] = stage, solver
         return self._stage_models[formulation, slots]
 
     def transport_plan_model(self, slots: int) -> TransportPlanModel:
@@ -66,6 +68,32 @@ class ModelCache:
             noise, capacity = self._program.noise, _rounded_up(slots + 1)
             self._plan_model = TransportPlanModel(noise, capacity, self._highs_or_named)
         return self._plan_model
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the solver is one that reads the Pyomo model itself."""
+        return self.solver_name not in _DIRECT_NAMES
+
+    @property
+    def allows_convex(self) -> bool:
+        """Whether a convex formulation may be used. Ipopt, if asked for, takes the smooth one."""
+        return self.solver_name not in _IPOPT_NAMES
+
+    def direct_solver(self, numeric: NumericModel, roles: Roles, convex: bool) -> Solver:
+        """Return HiGHS for a convex formulation, and otherwise Ipopt if it can serve."""
+        if convex:
+            return Highs(numeric, roles)
+        if numeric.is_integer.any():
+            raise ModelError(
+                "with integer controls the Pyomo back end needs a linear or quadratic program with "
+                "a convex value, and this step is not one. Use backend='native'."
+            )
+        if self.solver_name == "highs":
+            raise ModelError(
+                "the step is not provably a linear or convex quadratic program, so HiGHS cannot "
+                "solve it. Omit solver, to use Ipopt."
+            )
+        return Ipopt(numeric, roles)
 
     def distrust_sign(self, coefficient: sympy.Expr) -> None:
         """Drop the models that rely on a coefficient's sign, which has turned out to change."""
@@ -81,27 +109,13 @@ class ModelCache:
             self._quadratic[formulation] = stage.is_quadratic
         return self._quadratic[formulation]
 
-    def _solver_for(self, stage: StageModel, formulation: Formulation) -> Solver:
-        if formulation.convex:
-            return self._highs_or_named(stage.builder, stage.roles)
-        if self._solver_name not in _DIRECT_NAMES:
-            return NamedSolver(stage.builder, stage.roles, str(self._solver_name), is_curved=True)
-        if any(symbol.is_integer for symbol in self._program.problem.u):
-            raise ModelError(
-                "with integer controls the Pyomo back end needs a linear or quadratic program with "
-                "a convex value, and this step is not one. Use backend='native'."
-            )
-        if self._solver_name == "highs":
-            raise ModelError(
-                "the step is not provably a linear or convex quadratic program, so HiGHS cannot "
-                "solve it. Omit solver, to use Ipopt."
-            )
-        return Ipopt(stage.model, stage.roles)
-
     def _highs_or_named(self, builder: Builder, roles: Roles) -> Solver:
-        if self._solver_name in _DIRECT_NAMES:
-            return Highs(builder.model, roles)
-        return NamedSolver(builder, roles, str(self._solver_name), is_curved=False)
+        return self._solver_for(builder, roles, convex=True)
+
+    def _solver_for(self, builder: Builder, roles: Roles, convex: bool) -> Solver:
+        if self.is_named:
+            return NamedSolver(builder, roles, str(self.solver_name), is_curved=not convex)
+        return self.direct_solver(NumericModel(builder.model, roles.constants), roles, convex)
 
 
 def _rounded_up(slots: int) -> int:

@@ -12,6 +12,7 @@ from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.feasibility import conjuncts
 from wdrc_dsl.compiler.functions import Function, stage_lowering
+from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.pyomo.containment import Containment
 from wdrc_dsl.routes.grid.pyomo.expressions import EXACT, Sense
 from wdrc_dsl.routes.grid.table import TabulatedCost
@@ -60,7 +61,10 @@ class StageEvaluator:
         return self.tabulated.expected[regime :: mesh.regimes]
 
     def losses(self, state: Floats, controls: Floats, disturbances: Floats) -> Floats:
-        """Return the stage term plus the discounted cost to go. The leading axes broadcast."""
+        """Return the stage term plus the discounted cost to go. The leading axes broadcast.
+
+        If there is recourse, it follows the disturbances on their last axis.
+        """
         outputs = self._cost_and_next_states(state, controls, disturbances)
         costs, next_states = outputs[..., 0], outputs[..., 1:]
         if self.tabulated is None:
@@ -94,7 +98,7 @@ class StageEvaluator:
         for interval, column in zip(self._intervals, self.program.order, strict=True):
             low, high, violation = interval(states, np.nan_to_num(controls)).T
             given = controls[:, column]
-            value = np.where(np.isnan(given), _middle(low, high), given)
+            value = np.where(np.isnan(given), middle(low, high), given)
             value = np.minimum(np.maximum(value, low), high)
             if self._problem.u[column].is_integer:
                 value = np.rint(value)
@@ -121,7 +125,17 @@ class StageEvaluator:
         return all(graph.affine(piece, disturbance) is not None for piece in pieces)
 
 
-def _middle(low: Floats, high: Floats) -> Floats:
+def finite_evaluator(program: StageProgram, cost_to_go: CostToGo, time: int) -> StageEvaluator:
+    """Return the evaluator for a step, after checking that a table has no infinite value."""
+    evaluator = StageEvaluator(program, cost_to_go, time)
+    if evaluator.tabulated is not None and not np.isfinite(evaluator.tabulated.expected).all():
+        raise SolveError(
+            "the Pyomo back end cannot interpolate infinite values. Use backend='native'."
+        )
+    return evaluator
+
+
+def middle(low: Floats, high: Floats) -> Floats:
     """Return each interval's midpoint, or if it is open, the point nearest 0 that is 1 inside."""
     with np.errstate(invalid="ignore"):
         return np.where(np.isfinite(high - low), (low + high) / 2, np.clip(0, low + 1, high - 1))

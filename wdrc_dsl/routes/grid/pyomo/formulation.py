@@ -72,10 +72,10 @@ def unclipped_sides(
 def split_cost(
     program: StageProgram, formulation: Formulation, centre: Mapping[sympy.Symbol, sympy.Symbol]
 ) -> tuple[sympy.Expr, sympy.Expr]:
-    """Return the part of the cost that does not use the disturbance, and the part that does.
+    """Return the part of the cost that uses no disturbance or recourse, and the rest.
 
     The cost is the stage term, plus the discounted cost to go if that is an expression. `centre`
-    has a symbol for each control, which stands for the point about which terms are expanded.
+    has a symbol for each control that is chosen: the point about which terms are expanded.
     """
     problem = program.problem
     cost = problem.sign * problem.stage_term
@@ -85,7 +85,7 @@ def split_cost(
     for whole_term in sympy.Add.make_args(cost):
         terms = _expanded(problem, whole_term, centre) if formulation.convex else [whole_term]
         for term in terms:
-            if term.free_symbols.isdisjoint(problem.w):
+            if term.free_symbols.isdisjoint(problem.w + problem.r):
                 certain.append(term)
             else:
                 uncertain.append(term)
@@ -101,7 +101,9 @@ def _expanded(
     Multiplying out would too, but ``(u - w)**2`` would then be lost to rounding far from zero.
     """
     symbols = term.free_symbols
-    controls = [control for control in problem.u if control in symbols]
+    controls = [control for control in centre if control in symbols]
+    if not symbols.isdisjoint(problem.r):
+        return [term]
     if symbols.isdisjoint(problem.w) or not controls or not term.is_polynomial(*controls):
         return [term]
     if term.count_ops() >= _TOO_LONG_TO_EXPAND:

@@ -21,9 +21,9 @@ from typing import Any
 
 import highspy
 import numpy as np
-import pyomo.environ as pyo
 
 from wdrc_dsl.arrays import Floats, Ints, largest
+from wdrc_dsl.routes.grid.pyomo.numeric import NumericModel
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.solvers import (
     INFEASIBLE,
@@ -74,8 +74,8 @@ class Highs(Solver):
     HiGHS's columns are the scaled variables, followed by z_k and q_k for each square in turn.
     """
 
-    def __init__(self, model: pyo.ConcreteModel, roles: Roles) -> None:
-        super().__init__(model, roles, is_curved=False)
+    def __init__(self, numeric: NumericModel, roles: Roles) -> None:
+        super().__init__(numeric, roles, is_curved=False)
         self._highs: Any = highspy.Highs()  # Its type stubs reject the arrays that it accepts.
         #: The optimal basis with the first tangents alone, which fits the next solve as well.
         self._basis: highspy.HighsBasis | None = None

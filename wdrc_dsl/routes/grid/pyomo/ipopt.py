@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import pyomo.environ as pyo
 
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.errors import SolveError
+from wdrc_dsl.routes.grid.pyomo.numeric import NumericModel
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles, ScaledModel
 from wdrc_dsl.routes.grid.pyomo.solvers import UNBOUNDED, ScaledOptimum, Solver, SolverFailure
 
@@ -34,7 +34,7 @@ _STEEPEST_DERIVATIVE = 1e12
 class Ipopt(Solver):
     """Solves smooth programs. The optimum is local."""
 
-    def __init__(self, model: pyo.ConcreteModel, roles: Roles) -> None:
+    def __init__(self, numeric: NumericModel, roles: Roles) -> None:
         try:
             import cyipopt
         except ImportError:
@@ -43,7 +43,7 @@ class Ipopt(Solver):
                 'the project\'s folder run: pip install ".[ipopt]" (or: conda install -c '
                 "conda-forge cyipopt). Or use backend='native'."
             ) from None
-        super().__init__(model, roles, is_curved=True)
+        super().__init__(numeric, roles, is_curved=True)
         self._new_problem = cyipopt.Problem
 
     def _solve_scaled(self, lower: Floats, upper: Floats) -> ScaledOptimum:

@@ -14,7 +14,7 @@ reads the nearest entry, and it is `require_entries` that reports such an index.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,25 +95,28 @@ def require_entries(
 
 
 class LookUps:
-    """Translates the look-ups of one model."""
+    """Translates the look-ups of one model, whose variables stand for the `chosen` symbols."""
 
-    def __init__(self, program: StageProgram, builder: Builder) -> None:
+    def __init__(self, program: StageProgram, builder: Builder, chosen: Set[sympy.Symbol]) -> None:
         self._program, self._builder = program, builder
+        self._chosen = [s for s in program.problem.u + program.problem.r if s in chosen]
         self._entries: dict[sympy.Basic, _Entries] = {}
-        self._binaries: dict[tuple[sympy.Symbol, ...], list[tuple[Floats, Expression]]] = {}
+        self._binaries: dict[tuple[int, ...], list[tuple[Floats, Expression]]] = {}
 
     def translate(
         self, look_up: LookUp, translate: Callable[[sympy.Basic], Expression]
     ) -> Expression:
         """Return the Pyomo form of a look-up. `translate` gives that of its parts."""
         used = sympy.Tuple(*look_up.indices).free_symbols
-        controls = tuple(control for control in self._program.problem.u if control in used)
+        controls = tuple(control for control in self._chosen if control in used)
         if not controls:
             return self._fixed(look_up, translate)
-        if controls not in self._binaries:
-            self._binaries[controls] = self._add_binaries(look_up, controls, translate)
+        # Recourse has other variables at each point, so the symbols would not do as a key.
+        key = tuple(id(translate(control)) for control in controls)
+        if key not in self._binaries:
+            self._binaries[key] = self._add_binaries(look_up, controls, translate)
         terms = []
-        for values, is_chosen in self._binaries[controls]:
+        for values, is_chosen in self._binaries[key]:
             numbers = dict(zip(controls, map(sympy.Integer, values), strict=True))
             indices = [index.xreplace(numbers) for index in look_up.indices]
             terms.append(translate(LookUp(look_up.table, *indices)) * is_chosen)
@@ -162,9 +165,11 @@ class LookUps:
         problem = self._program.problem
         if not variable.is_integer:
             return -math.inf, math.inf
-        column = problem.u.index(variable)
-        low, high = problem.bounds[column]
-        least, greatest = self._program.control_ranges[:, column]
+        column = (problem.u + problem.r).index(variable)
+        low, high = (problem.bounds + problem.recourse_bounds)[column]
+        least, greatest = -math.inf, math.inf
+        if variable in problem.u:
+            least, greatest = self._program.control_ranges[:, column]
         if not low.is_infinite:
             least = self._values(low).min()
         if not high.is_infinite:
@@ -176,7 +181,8 @@ class LookUps:
         problem = self._program.problem
         ranges = dict(zip(problem.x, self._program.box.T, strict=True))
         ranges[problem.time] = 0, (problem.horizon or 1) - 1
-        ranges |= {u: self._range(u) for u in problem.u if u in bound.free_symbols}
+        ranges |= zip(problem.w, self._program.candidates.support.T, strict=True)
+        ranges |= {u: self._range(u) for u in problem.u + problem.r if u in bound.free_symbols}
         ranges = {symbol: ends for symbol, ends in ranges.items() if symbol in bound.free_symbols}
         count = math.prod(high - low + 1 for low, high in ranges.values())
         if not (all(symbol.is_integer for symbol in ranges) and count <= _MOST_POINTS):

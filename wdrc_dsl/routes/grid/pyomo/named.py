@@ -20,6 +20,7 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.routes.grid.pyomo.builder import Builder, store
 from wdrc_dsl.routes.grid.pyomo.expressions import Expression, at_most, equal
+from wdrc_dsl.routes.grid.pyomo.numeric import NumericModel
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles
 from wdrc_dsl.routes.grid.pyomo.solvers import ScaledOptimum, Solver, SolverFailure
 
@@ -36,7 +37,7 @@ class NamedSolver(Solver):
                 raise ModelError(
                     f"Pyomo cannot find the solver '{name}'. Install it, or omit solver."
                 )
-        super().__init__(builder.model, roles, is_curved)
+        super().__init__(NumericModel(builder.model, roles.constants), roles, is_curved)
         self._model, self._name = builder.model, name
         self._add_scaled_copy(builder)
         self._duals: Mapping[ConstraintData, float] = {}

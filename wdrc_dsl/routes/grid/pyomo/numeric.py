@@ -115,6 +115,14 @@ class NumericModel:
         values = [parameter.value for parameter in self._parameters]
         self._inputs[len(self.variables) : self._factor_input] = values
 
+    def inputs_of(self, parameters: Sequence[ParamData]) -> Ints:
+        """Return the places of some Params among the inputs."""
+        return np.array([self._nodes[id(parameter)] for parameter in parameters], dtype=np.int64)
+
+    def set_inputs(self, places: Ints, values: Floats) -> None:
+        """Take other values for some Params, until they are next read from the model."""
+        self._inputs[places] = values
+
     def bounds(self) -> tuple[Floats, Floats]:
         """Return the variables' lower and upper bounds."""
         ends = self._bounds(self._inputs)

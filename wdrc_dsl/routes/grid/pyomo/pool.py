@@ -59,11 +59,15 @@ class Pool:
         same_point = (abs(atoms[:, None] - self.points) <= tolerance).all(axis=-1)
         same_owner = owners[:, None] == self.owners
         new = ~(same_point & same_owner).any(axis=1) & (weights > 0)
-        costs = self._costs(atoms[new], origins[new])
+        return self.with_points(atoms[new], owners[new])
+
+    def with_points(self, points: Floats, owners: Ints) -> Pool:
+        """Return the pool with more points, each of which belongs to one of the samples."""
+        costs = self._costs(points, self.program.noise.samples[owners])
         return Pool(
             self.program,
-            np.concatenate([self.points, atoms[new]]),
-            np.concatenate([self.owners, owners[new]]),
+            np.concatenate([self.points, points]),
+            np.concatenate([self.owners, owners]),
             np.concatenate([self.transport_costs, costs]),
         )
 

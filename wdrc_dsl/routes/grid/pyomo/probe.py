@@ -23,7 +23,7 @@ _PROBED_TIMES = 8
 
 
 class Probe:
-    """Evaluates expressions at fixed states and disturbances, with every control at 1."""
+    """Evaluates expressions at fixed states and disturbances, with all decisions at 1."""
 
     def __init__(self, program: StageProgram) -> None:
         self.program, self._problem = program, program.problem
@@ -60,11 +60,12 @@ class Probe:
         self._changing_signs.add(expression)
 
     @cached_property
-    def _arguments(self) -> tuple[Floats, Floats, Floats]:
-        """The states, controls and disturbances, shaped so that they broadcast to all pairs."""
+    def _arguments(self) -> tuple[Floats, ...]:
+        """The states, controls, disturbances and recourse, which broadcast to all pairs."""
         states, points = self._states(), self.program.candidates.points
         chosen = np.linspace(0, len(points) - 1, min(len(points), _PROBES)).astype(int)
-        return states[:, None], np.ones(len(self._problem.u)), points[chosen]
+        controls, recourse = np.ones(len(self._problem.u)), np.ones(len(self._problem.r))
+        return states[:, None], controls, points[chosen], recourse
 
     def _states(self) -> Floats:
         """Return a Latin hypercube in the box of the states, with its two extreme corners."""

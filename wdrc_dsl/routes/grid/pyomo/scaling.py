@@ -69,7 +69,8 @@ class ScaledModel:
         self.cost_rows = numeric.positions(roles.cost_rows)
         self._defining_rows = numeric.positions([d.row for d in roles.definitions])
         self._defined = numeric.positions([d.variable for d in roles.definitions])
-        self._senses = np.array([d.sense for d in roles.definitions])
+        # In a model of several copies, each definition has several rows.
+        self._senses = np.resize([d.sense for d in roles.definitions], len(self._defined))
 
         rows, columns = numeric.jacobian_structure
         row_count, column_count = len(numeric.constraints), len(numeric.variables)

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, largest
@@ -71,8 +70,8 @@ class ScaledOptimum(NamedTuple):
 class Solver(ABC):
     """Solves one model again and again as its Params change."""
 
-    def __init__(self, model: pyo.ConcreteModel, roles: Roles, is_curved: bool) -> None:
-        self._numeric = NumericModel(model, roles.constants)
+    def __init__(self, numeric: NumericModel, roles: Roles, is_curved: bool) -> None:
+        self._numeric = numeric
         self._scaled = ScaledModel(self._numeric, roles, is_curved)
         self._is_curved = is_curved
 

@@ -13,6 +13,10 @@ penalty the multiplier is fixed at the penalty, and there is no radius. The dual
 `worst_case` rows are the masses that move from s_i to w_j. See Yang, "Wasserstein distributionally
 robust stochastic control: a data-driven approach", 2021.
 
+With recourse this is the extensive form: each point w_j has its own copy r_j of the recourse, with
+its bounds and constraints, and r_j enters that point's loss (Birge and Louveaux, "Introduction to
+stochastic programming", 2011).
+
 Everything that changes between solves is a mutable Param. That includes the sample which a point
 belongs to, for the points called *slots*, so that the exchange method needs no new rows:
 
@@ -23,7 +27,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import pyomo.environ as pyo
 import sympy
 from pyomo.core.base.constraint import ConstraintData
@@ -31,19 +34,16 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from wdrc_dsl.arrays import Floats, Ints
-from wdrc_dsl.routes.grid.mesh import Mesh
-from wdrc_dsl.routes.grid.pyomo.builder import Builder
-from wdrc_dsl.routes.grid.pyomo.constraints import add_constraints
-from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, at_most, degree
-from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, split_cost
+from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, at_most
+from wdrc_dsl.routes.grid.pyomo.formulation import Formulation
+from wdrc_dsl.routes.grid.pyomo.loss_model import LossModel
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
 from wdrc_dsl.routes.grid.pyomo.scaling import Roles
-from wdrc_dsl.routes.grid.pyomo.tables import ConvexTable, Envelope, SmoothTable
-from wdrc_dsl.routes.grid.pyomo.translate import Context, Translator
+from wdrc_dsl.routes.grid.pyomo.translate import Translator
 from wdrc_dsl.routes.stage.program import StageProgram
 
 
-class StageModel:
+class StageModel(LossModel):
     """A Pyomo model whose state, time, points and cost to go can all be changed.
 
     The points are numbered. Sample ``i`` may move to those in row ``i`` of `destinations`. After
@@ -61,80 +61,45 @@ class StageModel:
         slots: int = 0,
         for_export: bool = False,
     ) -> None:
-        self._program, self._problem = program, program.problem
-        self.builder = Builder(self._problem.name)
-        self._context = Context(self.builder, frozenset(self._problem.u), probe, for_export)
-        self.model, self.slots = self.builder.model, slots
-        self.kink_widths = self._context.kink_widths
+        count = int(destinations.max()) + 1 + slots
+        super().__init__(program, probe, formulation, count, for_export=for_export)
+        self.slots = slots
         self.multiplier: VarData | None = None
         #: The rows of the samples' own points, and then those of the slots.
         self.worst_case_rows: list[ConstraintData] = []
         self._transport_costs: list[ParamData] = []  # There is one for each of those rows.
         self._owners = [0] * slots
 
-        # The user's names come first, so that it is never they that gain an underscore.
-        points = range(int(destinations.max()) + 1 + slots)
-        self._symbols = self._add_symbols()
-        self._disturbances = self._add_disturbances(points)
-        if self._problem.horizon is not None:
-            self._symbols[self._problem.time] = self.builder.add_parameter("t")
-        self.controls: list[VarData] = [self._symbols[u] for u in self._problem.u]
-        self._centre: dict[int, ParamData] = {}  # The key is the control's column.
-
-        add_constraints(program, self._context, self._symbols)
-        self._table = self._add_table(formulation, points)
-        round_kinks = not (formulation.convex or for_export)
-        self._objective = self._add_objective(formulation, destinations, round_kinks)
+        losses = [self._loss_at(point) for point in range(count)]
+        cost = self._certain_cost()
+        if program.problem.recourse and not program.noise.transports:
+            # In the objective, a quadratic cost of the recourse keeps this a quadratic program.
+            own_losses = [losses[point] for point in destinations[:, 0].tolist()]
+            weights = program.noise.weights.tolist()
+            cost += sum(q * loss for q, loss in zip(weights, own_losses, strict=True))
+        else:
+            cost += self._add_worst_case(losses, destinations)
+        self._add_objective(cost)
 
     @property
     def roles(self) -> Roles:
-        """The parts that a solver must know. The decisions are the controls and the multiplier."""
-        decisions = self.controls if self.multiplier is None else [*self.controls, self.multiplier]
-        constants = [self._symbols[symbol] for symbol in self._problem.parameter_values]
-        return Roles(decisions, self.worst_case_rows, self.builder.definitions, constants)
+        """The parts that a solver must know.
 
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether the constraints are linear and the objective at most quadratic."""
-        rows = self.model.component_data_objects(pyo.Constraint)
-        return degree(self._objective.expr) <= 2 and all(degree(row.body) <= 1 for row in rows)
-
-    def set_time(self, time: int) -> None:
-        """Set the time, if the model has one."""
-        if self._problem.horizon is not None:
-            self._symbols[self._problem.time].set_value(float(time))
-
-    def set_centre(self, controls: Floats) -> None:
-        """Set the controls about which squares are expanded. Only rounding depends on them."""
-        for column, parameter in self._centre.items():
-            parameter.set_value(float(controls[column]))
-
-    def wrong_sign(self) -> sympy.Expr | None:
-        """Return a coefficient whose present sign makes an epigraph invalid, if there is one."""
-        for coefficient, translated, sign in self._context.assumed_signs:
-            value = pyo.value(translated, exception=False)
-            if isinstance(value, int | float) and sign * value < 0:
-                return coefficient
-        return None
-
-    def set_state(self, state: Floats, table: Floats | Envelope | None) -> None:
-        """Set the state, and the tabulated cost to go."""
-        for symbol, value in zip(self._problem.coordinates, state.tolist(), strict=True):
-            self._symbols[symbol].set_value(value)
-        if isinstance(self._table, ConvexTable):
-            assert isinstance(table, Envelope)
-            self._table.update(table)
-        elif isinstance(self._table, SmoothTable):
-            assert isinstance(table, np.ndarray)
-            self._table.update(table)
+        The decisions are the controls, the recourse of each point in turn, and the multiplier.
+        """
+        decisions = [*self.controls, *self.recourse]
+        if self.multiplier is not None:
+            decisions.append(self.multiplier)
+        return Roles(decisions, self.worst_case_rows, self.builder.definitions, self._constants)
 
     def set_points(self, points: Floats, transport_costs: Floats) -> None:
         """Set the disturbance points, and the transport costs in the order of `worst_case_rows`."""
         for entries, point in zip(self._disturbances, points.tolist(), strict=True):
             for entry, value in zip(entries.values(), point, strict=True):
                 entry.set_value(value)
-        for entry, cost in zip(self._transport_costs, transport_costs.tolist(), strict=True):
-            entry.set_value(cost)
+        if self.worst_case_rows:
+            for entry, cost in zip(self._transport_costs, transport_costs.tolist(), strict=True):
+                entry.set_value(cost)
 
     def set_owners(self, owners: Ints) -> None:
         """Say which sample each slot belongs to."""
@@ -143,65 +108,6 @@ class StageModel:
                 self._owned[slot, self._owners[slot]] = 0.0
                 self._owned[slot, owner] = 1.0
                 self._owners[slot] = owner
-
-    def _add_symbols(self) -> dict[sympy.Symbol, ParamData | VarData]:
-        """Add the states and parameters as Params, and the controls as Vars."""
-        problem = self._problem
-        symbols: dict[sympy.Symbol, ParamData | VarData] = {}
-        for block in problem.states + problem.chains + problem.parameters:
-            symbols.update(zip(block.symbols, self.builder.add_parameter_block(block), strict=True))
-        for symbol, value in problem.parameter_values.items():
-            symbols[symbol].set_value(value)
-        for block in problem.controls:
-            symbols.update(zip(block.symbols, self.builder.add_variable_block(block), strict=True))
-        return symbols
-
-    def _add_disturbances(self, points: range) -> list[dict[sympy.Symbol, ParamData]]:
-        """Add each disturbance as a Param indexed by point, and return each point's entries."""
-        entries: list[dict[sympy.Symbol, ParamData]] = [{} for _ in points]
-        for block in self._problem.disturbances:
-            parameter = self.builder.add_parameter(block.name, points, *map(range, block.shape))
-            for symbol, index in zip(block.symbols, np.ndindex(block.shape), strict=True):
-                for point in points:
-                    entries[point][symbol] = parameter[point, *index]
-        return entries
-
-    def _add_table(
-        self, formulation: Formulation, points: range
-    ) -> ConvexTable | SmoothTable | None:
-        if not isinstance(formulation.source, Mesh):
-            return None
-        if formulation.convex:
-            return ConvexTable(self.builder, formulation.source, points)
-        return SmoothTable(self.builder, formulation.source)
-
-    def _add_objective(
-        self, formulation: Formulation, destinations: Ints, round_kinks: bool
-    ) -> pyo.Objective:
-        """Add the objective in the user's sign, with the rows that define it."""
-        problem = self._problem
-        centre = {control: sympy.Dummy(real=True) for control in problem.u}
-        certain, uncertain = split_cost(self._program, formulation, centre)
-        used = certain.free_symbols | uncertain.free_symbols
-        for column, (control, symbol) in enumerate(centre.items()):
-            if symbol in used:
-                parameter = self.builder.add_parameter(f"centre_of_{control}", doc="any will do")
-                self._symbols[symbol] = self._centre[column] = parameter
-        losses = []
-        for point, disturbances in enumerate(self._disturbances):
-            translator = Translator(self._context, self._symbols | disturbances, round_kinks)
-            loss = translator.translate(uncertain, ABOVE)
-            if self._table is not None:
-                next_states = [
-                    translator.translate(rule, formulation.state_sense) for rule in problem.dynamics
-                ]
-                loss += problem.discount * self._table.cost_at(point, next_states)
-            losses.append(loss)
-        translator = Translator(self._context, self._symbols, round_kinks)
-        cost = translator.translate(certain, ABOVE)
-        cost += self._add_worst_case(losses, destinations)
-        sense = pyo.minimize if problem.sign > 0 else pyo.maximize
-        return self.builder.add("objective", pyo.Objective(expr=problem.sign * cost, sense=sense))
 
     def _add_worst_case(self, losses: Sequence[Expression], destinations: Ints) -> Expression:
         """Add the epigraph of each sample's loss, and return the worst-case expected loss."""

@@ -17,12 +17,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wdrc_dsl.arrays import Bools, Floats, largest
-from wdrc_dsl.errors import ModelError, SolveError
+from wdrc_dsl.errors import ModelError
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.native.named_points import names_points
 from wdrc_dsl.routes.grid.native.step import NativeStep
 from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
-from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
+from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator, finite_evaluator
 from wdrc_dsl.routes.grid.pyomo.exchange import ExchangeMethod, Incumbent, Outcome, WrongSign
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
 from wdrc_dsl.routes.grid.pyomo.log import Log
@@ -67,7 +67,7 @@ class PyomoStep(BellmanStep):
     def bellman_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
-        evaluator = self._evaluator(cost_to_go, time)
+        evaluator = finite_evaluator(self.program, cost_to_go, time)
         require_entries(self.program, cost_to_go, time, points, controls=None)
         controls, violations, forced = evaluator.project(points, _controls_of(start))
         controls[violations > 0] = np.nan
@@ -120,7 +120,7 @@ class PyomoStep(BellmanStep):
     def policy_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
-        evaluator, controls = self._evaluator(cost_to_go, time), _controls_of(start)
+        evaluator, controls = finite_evaluator(self.program, cost_to_go, time), _controls_of(start)
         assert controls is not None
         native = self._native.policy_operator(
             points, cost_to_go, time, _native_start(start, controls), effort
@@ -148,14 +148,6 @@ class PyomoStep(BellmanStep):
         """Return the points that the exchange method ends with at one state."""
         sweep = self.bellman_operator(state[None], cost_to_go, time, None, Effort(0.0))
         return sweep.hint.pools[0]
-
-    def _evaluator(self, cost_to_go: CostToGo, time: int) -> StageEvaluator:
-        evaluator = StageEvaluator(self.program, cost_to_go, time)
-        if evaluator.tabulated is not None and not np.isfinite(evaluator.tabulated.expected).all():
-            raise SolveError(
-                "the Pyomo back end cannot interpolate infinite values. Use backend='native'."
-            )
-        return evaluator
 
     def _solve_convex(
         self,

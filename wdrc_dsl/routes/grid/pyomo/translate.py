@@ -95,7 +95,7 @@ class Context:
     @cached_property
     def look_ups(self) -> LookUps:
         """What translates the look-ups in tables."""
-        return LookUps(self.probe.program, self.builder)
+        return LookUps(self.probe.program, self.builder, self.controls)
 
 
 class Translator:
