@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import sympy
 
+from wdrc_dsl.compiler.feasibility import conjuncts, nested_intervals
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.problem import Constraint, Problem, flatten
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.step import BellmanStep
@@ -15,6 +19,8 @@ from wdrc_dsl.routes.stage.step import BellmanStep
 _MANY_CONTROLS = 4
 #: The native back end refuses more continuous controls than this.
 _MOST_NATIVE_CONTROLS = 6
+#: From so many integer entries of the recourse on, a solver is preferred to trying every value.
+_MANY_INTEGERS = 6
 
 
 def choose_backend(problem: Problem, options: Options, searching: bool = True) -> tuple[str, str]:
@@ -35,6 +41,10 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
         backend, reason = "native", "The policy is given, so no solver is needed for the controls."
     elif not_pyomo:
         backend, reason = "native", f"The native back end is needed, as {not_pyomo}."
+    elif problem.recourse and not_native:
+        backend, reason = "pyomo", f"The Pyomo back end is needed, as {not_native}."
+    elif problem.recourse:
+        backend, reason = _preferred_for_recourse(problem, options)
     elif has_integers and not not_native:
         backend, reason = "native", "The integer controls are enumerated."
     else:
@@ -48,6 +58,10 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
 
 def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
     """Return the Bellman step of the grid's back end, importing no more than it needs."""
+    if grid.backend == "pyomo" and grid.problem.recourse:
+        from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
+
+        return RecourseStep(grid.program, grid.solver, neighbours)
     if grid.backend == "pyomo":
         from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
 
@@ -66,7 +80,7 @@ def against_pyomo(problem: Problem) -> str | None:
 
 def _preferred_backend(problem: Problem, options: Options) -> tuple[str, str]:
     """Return the back end that suits the problem's controls, and the reason."""
-    continuous = _continuous_controls(problem)
+    continuous = _continuous(problem.u)
     for constraint in problem.constraints:
         if constraint.equality and constraint.residual.has(*continuous):
             return "pyomo", f"A scan cannot meet the equality {constraint.source}."
@@ -79,8 +93,8 @@ def _preferred_backend(problem: Problem, options: Options) -> tuple[str, str]:
     return "native", "The controls are few enough to search directly."
 
 
-def _continuous_controls(problem: Problem) -> list[sympy.Symbol]:
-    return [symbol for symbol in problem.u if not symbol.is_integer]
+def _continuous(symbols: Sequence[sympy.Symbol]) -> list[sympy.Symbol]:
+    return [symbol for symbol in symbols if not symbol.is_integer]
 
 
 def _controls_without_range(problem: Problem, options: Options) -> list[str]:
@@ -94,15 +108,75 @@ def _controls_without_range(problem: Problem, options: Options) -> list[str]:
     ]
 
 
+def _preferred_for_recourse(problem: Problem, options: Options) -> tuple[str, str]:
+    """Return the back end that suits a problem with recourse, and the reason.
+
+    The native search for the recourse runs inside that for the controls, so their costs multiply.
+    """
+    scanned = _free_count(problem.u, problem.constraints)
+    scanned += _free_count(problem.r, problem.recourse_constraints)
+    if scanned >= _MANY_CONTROLS:
+        return "pyomo", f"{scanned} continuous controls and recourse entries are too many to scan."
+    integers = sum(bool(symbol.is_integer) for symbol in problem.r)
+    if integers >= _MANY_INTEGERS:
+        return "pyomo", f"{integers} integer entries of the recourse are too many to enumerate."
+    unbounded = _entries_without_range(problem, options)
+    if unbounded:
+        return "pyomo", f"Nothing bounds '{unbounded[0]}', so it has no range to scan."
+    return "native", "The controls and the recourse are few enough to search directly."
+
+
+def _free_count(symbols: Sequence[sympy.Symbol], constraints: Sequence[Constraint]) -> int:
+    """Return how many continuous entries remain to be scanned, once each equality fixes one."""
+    continuous = _continuous(symbols)
+    equalities = sum(c.equality and c.residual.has(*continuous) for c in constraints)
+    return max(len(continuous) - equalities, 0)
+
+
+def _entries_without_range(problem: Problem, options: Options) -> list[sympy.Symbol]:
+    """Return the controls and recourse with a side that no bound, constraint or grid closes."""
+    lower, unbounded = stage_lowering(problem, 0), []
+    graph = lower.graph
+    for variables, constraints in (
+        (problem.controls, problem.constraints),
+        (problem.recourse, problem.recourse_constraints),
+    ):
+        rows = [part for c in constraints for part in conjuncts(graph, lower(c.residual))]
+        rows += [graph.scale(-1, lower(c.residual)) for c in constraints if c.equality]
+        for variable in variables:
+            for symbol, *ends in zip(variable.symbols, variable.lower, variable.upper, strict=True):
+                for sign, end in zip((-1, 1), ends, strict=True):
+                    if not end.is_infinite:
+                        rows.append(lower(sign * (symbol - end)))
+                    elif variable.name in options.grid:
+                        # Any number stands for the end that the grid gives to an open side.
+                        rows.append(lower(sign * symbol - 1))
+        order = sorted(flatten(variables), key=lambda symbol: not symbol.is_integer)
+        levels = nested_intervals(graph, rows, [lower(symbol) for symbol in order])
+        for symbol, level in zip(order, levels, strict=False):
+            if graph.value(level.lower) == -math.inf or graph.value(level.upper) == math.inf:
+                unbounded.append(symbol)
+    return unbounded
+
+
 def _against_native(problem: Problem) -> str | None:
-    """Return why the native back end cannot search the controls, if it cannot."""
-    continuous = _continuous_controls(problem)
+    """Return why the native back end cannot search the controls or the recourse, if it cannot."""
+    obstacle = _against_search(problem, problem.u, problem.constraints, "controls")
+    if obstacle is not None:
+        return obstacle
+    return _against_search(problem, problem.r, problem.recourse_constraints, "entries of recourse")
+
+
+def _against_search(
+    problem: Problem, symbols: Sequence[sympy.Symbol], constraints: Sequence[Constraint], noun: str
+) -> str | None:
+    continuous = _continuous(symbols)
     if len(continuous) > _MOST_NATIVE_CONTROLS:
         return (
-            f"the native back end searches at most {_MOST_NATIVE_CONTROLS} continuous controls, "
+            f"the native back end searches at most {_MOST_NATIVE_CONTROLS} continuous {noun}, "
             f"not {len(continuous)}"
         )
-    for constraint in problem.constraints:
+    for constraint in constraints:
         if not constraint.equality:
             continue
         used = [control for control in continuous if constraint.residual.has(control)]

@@ -17,6 +17,8 @@ from wdrc_dsl.routes.grid.constraints import StateConstraints
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
+from wdrc_dsl.routes.grid.pyomo.recourse.reach import Reach
+from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
 from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
 from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope, convex_envelope
@@ -74,7 +76,8 @@ def _quadratic(states: Sequence[sympy.Symbol], form: ClosedForm) -> sympy.Expr:
 
 def _export(program: StageProgram, state: Floats, cost_to_go: CostToGo, time: int) -> ConcreteModel:
     """Return the model of the step from a state, convex if it can be."""
-    step, evaluator = PyomoStep(program, None), StageEvaluator(program, cost_to_go, time)
+    step = RecourseStep(program, None) if program.problem.recourse else PyomoStep(program, None)
+    evaluator = StageEvaluator(program, cost_to_go, time)
     table = evaluator.table_at(state)
     envelope = _envelope_if_convex(evaluator, table)
     while True:
@@ -115,8 +118,14 @@ def _envelope_if_convex(evaluator: StageEvaluator, table: Floats | None) -> Enve
 
 
 def _warn_of_extrapolation(evaluator: StageEvaluator, state: Floats, unclipped: list[int]) -> None:
+    program = evaluator.program
     for side in unclipped:
-        if not evaluator.containment.stays_inside(state[None], side)[0]:
+        if program.problem.recourse:
+            samples = program.noise.samples
+            inside = Reach(program).stays_inside(state[None], samples, evaluator.time, side)
+        else:
+            inside = evaluator.containment.stays_inside(state[None], side)
+        if not inside[0]:
             warn(
                 f"The next state may pass the {_SIDE_NAMES[side]} end of the domain. "
                 "Clipping it is not convex, so this program extrapolates the value there."
@@ -124,7 +133,10 @@ def _warn_of_extrapolation(evaluator: StageEvaluator, state: Floats, unclipped: 
 
 
 def _disturbance_points(
-    step: PyomoStep, evaluator: StageEvaluator, formulation: Formulation, state: Floats
+    step: PyomoStep | RecourseStep,
+    evaluator: StageEvaluator,
+    formulation: Formulation,
+    state: Floats,
 ) -> tuple[Floats, Ints]:
     """Return the disturbance points, and a row for each sample of those that it may move to."""
     candidates, noise = step.program.candidates, step.program.noise
@@ -146,6 +158,8 @@ def _disturbance_points(
 def _ends_suffice(evaluator: StageEvaluator, formulation: Formulation) -> bool:
     """Return whether p = 1 and the loss is convex on a line. Mass then stays or goes to an end."""
     program = evaluator.program
+    if program.problem.recourse:
+        return False  # The candidates are already the ends, wherever those provably suffice.
     if not (formulation.convex and program.candidates.on_line and program.noise.p == 1):
         return False
     return evaluator.is_convex_in_disturbance(formulation.state_sense)

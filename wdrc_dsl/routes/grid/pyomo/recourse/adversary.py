@@ -1,8 +1,8 @@
 """The worst case of given controls, from the losses that the best recourse leaves.
 
-Sample i has the weight q_i. It may move to its points j, at the cost c_ij, for the loss l_ij. At the
-price m of transport each sample takes the point with the largest ``l_ij - m * c_ij``. A penalty
-fixes m. For a ball, m minimises the convex, piecewise-linear dual
+Sample i has the weight q_i. It may move to its points j, at the cost c_ij, for the loss l_ij. At
+the price m of transport each sample takes the point with the largest ``l_ij - m * c_ij``. A
+penalty fixes m. For a ball, m minimises the convex, piecewise-linear dual
 
     m * budget + sum_i q_i * max_j [l_ij - m * c_ij].
 

@@ -196,7 +196,7 @@ class Responder:
         start: Floats,
         strict: bool,
     ) -> tuple[Floats, float]:
-        """Return the recourse that a formulation gives, and the unit of cost that it was found in."""
+        """Return the recourse that a formulation gives, and the last unit of cost."""
         model, units = self.workshop.recourse_models[formulation], self.units
         model.set_time(self.evaluator.time)
         model.set_state(cases[0, : len(self._problem.coordinates)], table)
@@ -225,7 +225,7 @@ class Responder:
     def _by_halves(
         self, model: RecourseModel, cases: Floats, start: Floats, unit: float, strict: bool
     ) -> Floats:
-        """Solve a block. If that fails, solve its halves, and so find the cases that are to blame."""
+        """Solve a block. If that fails, solve its halves, to find the cases to blame."""
         try:
             return model.solve(cases, start, unit)
         except SolverFailure as failure:
