@@ -12,6 +12,7 @@ from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Constraint, Problem, flatten
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.stopping import StoppingStep
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.step import BellmanStep
 
@@ -31,6 +32,11 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
         raise ModelError(
             f"no back end solves '{problem.name}': {not_native}, and {not_pyomo}. With Empirical "
             "or a Wasserstein set, backend='pyomo' does."
+        )
+    if problem.recourse and not searching and (options.backend == "pyomo" or options.solver):
+        raise ModelError(
+            "the policy gives the recourse as well, so there is no program for Pyomo to solve. "
+            "Use backend='native', which evaluates recourse of any size."
         )
     has_integers = any(symbol.is_integer for symbol in problem.u)
     if options.backend != "auto":
@@ -57,7 +63,15 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
 
 
 def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
-    """Return the Bellman step of the grid's back end, importing no more than it needs."""
+    """Return the Bellman step of a grid, which keeps out of the states where the process stops."""
+    step = _backend_step(grid, neighbours)
+    if grid.problem.gate is not None and grid.stopping.exists:
+        return StoppingStep(step, grid.stopping)
+    return step
+
+
+def _backend_step(grid: Discretisation, neighbours: bool) -> BellmanStep:
+    """Return the step of the grid's back end, importing no more than it needs."""
     if grid.backend == "pyomo" and grid.problem.recourse:
         from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
 
