@@ -94,6 +94,8 @@ def read_structure(
 
 def all_obstacles(problem: Problem) -> list[str]:
     """Return the terms, then the declarations, that keep a model off the Riccati route."""
+    if problem.recourse:  # The terms are read in the states, controls and disturbances alone.
+        return list(_declared_obstacles(problem))
     terms: list[str] = []
     for time in problem.distinct_times:
         terms = list(_term_obstacles(problem, time))

@@ -161,16 +161,22 @@ class RecourseStep(BellmanStep):
             if convex.is_close or convex.gap <= responder.allowed_gap:
                 return convex
             start, pool = convex.sweep.controls[0], convex.pool
-        formulation = responder.prepare_local_search(problem.u + problem.r)
-        table, _ = responder.tables_at(state)
-        while True:  # Each wrong sign is met only once.
-            with contextlib.suppress(WrongSign):
-                local = self._exchange(Exchange(responder, formulation, table, state), start, pool)
-                break
+        local = self._solve_locally(responder, state, start, pool)
         if convex is not None and convex.sweep.values[0] < local.sweep.values[0]:
             local = local._replace(sweep=convex.sweep)
         # The distance from a local optimum bounds nothing, and the log says that it is local.
         return local._replace(gap=0.0, is_close=True) if local.converged else local
+
+    def _solve_locally(
+        self, responder: Responder, state: Floats, start: Floats, pool: Pool
+    ) -> Outcome:
+        """Return what a local solver finds on the smooth model."""
+        problem = self.program.problem
+        formulation = responder.prepare_local_search(problem.u + problem.r)
+        table, _ = responder.tables_at(state)
+        while True:  # Each wrong sign is met only once.
+            with contextlib.suppress(WrongSign):
+                return self._exchange(Exchange(responder, formulation, table, state), start, pool)
 
     def _solve_convex(
         self, responder: Responder, state: Floats, start: Floats, pool: Pool

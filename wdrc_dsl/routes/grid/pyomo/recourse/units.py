@@ -47,7 +47,7 @@ class Units:
 
     def start(self, cases: Floats, inside: bool) -> Floats:
         """Return recourse within its bounds: the nearest to zero, or else well `inside` them."""
-        recourse = np.zeros((len(cases), len(self._problem.r)))
+        recourse: Floats = np.zeros((len(cases), len(self._problem.r)))
         for _ in range(2):  # A bound may use earlier recourse.
             low, high = self.bounds(cases, recourse)
             recourse = middle(low, high) if inside else np.minimum(np.maximum(low, 0), high)
