@@ -87,9 +87,10 @@ def _backend_step(grid: Discretisation, neighbours: bool) -> BellmanStep:
 
 def against_pyomo(problem: Problem) -> str | None:
     """Return why the problem has no Pyomo program, if it has none."""
-    if problem.noise.nominal or problem.noise.transports:
-        return None
-    return f"there is no Pyomo program for {type(problem.ambiguity).__name__}"
+    for index, noise in enumerate(problem.noises):
+        if not (noise.nominal or noise.transports):
+            return f"there is no Pyomo program for {type(problem.sets[index]).__name__}"
+    return None
 
 
 def _preferred_backend(problem: Problem, options: Options) -> tuple[str, str]:
