@@ -80,9 +80,9 @@ def _backend_step(grid: Discretisation, neighbours: bool) -> BellmanStep:
         from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
 
         return PyomoStep(grid.program, grid.solver, neighbours)
-    from wdrc_dsl.routes.grid.native.step import NativeStep
+    from wdrc_dsl.routes.grid.native.recourse import native_step
 
-    return NativeStep(grid.program, neighbours)
+    return native_step(grid.program, neighbours)
 
 
 def against_pyomo(problem: Problem) -> str | None:

@@ -64,7 +64,8 @@ class Reach:
             recourse=(),
             constraints=tuple(replace(constraint, robust=False) for constraint in constraints),
             recourse_constraints=(),
-            noise=Noise(nothing, nothing, np.ones(1)),
+            sets=(),
+            noises=(Noise(nothing, nothing, np.ones(1)),),
             support=np.zeros((2, 0)),
         )
         relaxed_program = replace(program, problem=relaxed, noise=relaxed.noise)
