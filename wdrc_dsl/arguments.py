@@ -59,6 +59,7 @@ def _policy_of_solution(problem: Problem, solution: Solution) -> Policy:
     """Return a solution's policy: stage by stage, or one stage's rule at all times."""
     answer, stage = solution._answer, solution._stage
     columns(answer.problem.controls, problem.controls)  # raises unless the controls are the same
+    columns(answer.problem.recourse, problem.recourse)
     if stage == answer.stage_count:
         raise ModelError(f"stage {stage} is the end of the horizon, and has no policy.")
     if problem.horizon is None or stage > 0 or answer.stage_count == 1:
@@ -73,28 +74,37 @@ def _policy_of_solution(problem: Problem, solution: Solution) -> Policy:
 def _policy_of_expressions(
     declared: Declaration, problem: Problem, given: Mapping[Any, Any]
 ) -> Policy:
-    """Return the policy of a dict that has one expression for each control."""
+    """Return the policy of a dict that has one expression for each control.
+
+    It has one for each entry of the recourse too, or else for none.
+    """
     rules: dict[sympy.Basic, sympy.Expr] = {}
     for key, rule in given.items():
         targets = declared.resolve(key)
         rules.update(zip(targets, spread(rule, len(targets)), strict=True))
-    missing = [f"the policy gives no rule for '{u}'." for u in problem.u if u not in rules]
-    unknown = [f"'{key}' is not a control of this model." for key in rules if key not in problem.u]
+    ruled = problem.u if rules.keys().isdisjoint(problem.r) else problem.u + problem.r
+    missing = [f"the policy gives no rule for '{u}'." for u in ruled if u not in rules]
+    unknown = [f"'{key}' is not a control of this model." for key in rules if key not in ruled]
     raise_together(problem.name, missing + unknown)
     # Like a bound, a rule may use earlier controls. Their own rules take their place.
-    for position, control in enumerate(problem.u):
-        earlier = rules[control].free_symbols & set(problem.u[:position])
+    for position, control in enumerate(ruled):
+        earlier = rules[control].free_symbols & set(ruled[:position])
         rules[control] = rules[control].xreplace({u: rules[u] for u in earlier})
     labelled = {f"the policy for '{u}'": rules[u] for u in problem.u}
     _require_functions_of_state(declared, problem, labelled)
-    return ExpressionPolicy(problem, tuple(rules[u] for u in problem.u))
+    labelled = {f"the policy for '{r}'": rules[r] for r in problem.r if r in rules}
+    _require_functions_of_state(declared, problem, labelled, seen=problem.w)
+    return ExpressionPolicy(problem, tuple(rules[symbol] for symbol in ruled))
 
 
 def _require_functions_of_state(
-    declared: Declaration, problem: Problem, expressions: Mapping[str, sympy.Expr]
+    declared: Declaration,
+    problem: Problem,
+    expressions: Mapping[str, sympy.Expr],
+    seen: tuple[sympy.Symbol, ...] = (),
 ) -> None:
-    """Refuse expressions that use anything but states, parameters and a horizon's time."""
-    allowed = {*problem.coordinates, *problem.parameter_values}
+    """Refuse expressions that use anything but states, parameters, a horizon's time and `seen`."""
+    allowed = {*problem.coordinates, *problem.parameter_values, *seen}
     if problem.horizon is not None:
         allowed.add(problem.time)
     mistakes: list[str] = []

@@ -48,3 +48,13 @@ def edge_slack(box: Floats, share: float) -> Floats:
     """
     low, high = box
     return share * (high - low) + _ROUNDING * np.maximum(abs(low), abs(high))
+
+
+def evenly_chosen(count: int, most: int) -> Ints:
+    """Return at most `most` evenly spread indices below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
+
+
+def repeated_rows(first: Floats, second: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return two vectors as matrices with so many equal rows."""
+    return np.tile(first, (count, 1)), np.tile(second, (count, 1))

@@ -16,10 +16,10 @@ from wdrc_dsl.analysis.simulation import Simulation, make_sampler, simulate
 from wdrc_dsl.analysis.worst_case import WorstCase, present_many, present_one
 from wdrc_dsl.arrays import Floats, Ints, frozen
 from wdrc_dsl.display.frames import frame
-from wdrc_dsl.display.summary import policy_table
+from wdrc_dsl.display.summary import policy_table, with_recourse
 from wdrc_dsl.errors import DataError, ModelError
-from wdrc_dsl.language.problem import by_name
-from wdrc_dsl.language.states import key_name, read_states
+from wdrc_dsl.language.problem import Problem, by_name
+from wdrc_dsl.language.states import key_name, read_disturbances, read_states
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Strategy
 from wdrc_dsl.routes.borrowed import borrow
 from wdrc_dsl.routes.check import Check
@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 
     from wdrc_dsl.display.axes import Panels
     from wdrc_dsl.model import Model
+
+#: `Solution.to_frame` shows the recourse at so many samples for each node.
+_SAMPLES_IN_FRAME = 11
 
 
 class _Absent(ModelError, AttributeError):
@@ -96,13 +99,25 @@ class Solution(Tabular):
     def policy(
         self, states: Mapping[Any, Any] | None = None, /, **named: Any
     ) -> dict[str, float | Floats | Ints]:
-        """Return the controls at states, by name. They are feasible between nodes too."""
+        """Return the controls at states, by name. They are feasible between nodes too.
+
+        If the disturbances are given by name as well, the result has the recourse too.
+        """
+        problem, variables = self._answer.problem, self._answer.problem.controls
+        states, named, seen = _take_disturbances(problem, states, named)
         points, shape = self._points(states, named)
-        problem = self._answer.problem
         controls = self._answer.feasible_controls(points, self._stage)
-        parts = by_name(problem.controls, controls.reshape(*shape, len(problem.u)))
+        if seen or (problem.r and not problem.w):
+            rows, disturbances, shape = _paired(shape, read_disturbances(problem, seen))
+            observed = points[rows], controls[rows], disturbances
+            recourse = self._answer.feasible_recourse(*observed, self._stage)
+            controls, variables = (
+                np.hstack([controls[rows], recourse]),
+                variables + problem.recourse,
+            )
+        parts = by_name(variables, controls.reshape(*shape, controls.shape[1]))
         policy: dict[str, float | Floats | Ints] = {}
-        for control in problem.controls:
+        for control in variables:
             values = parts[control.name]
             if control.integer:
                 values = np.rint(values).astype(int)
@@ -183,8 +198,8 @@ class Solution(Tabular):
         Parameters
         ----------
         what : str, optional
-            "value", "policy", a control's name, "feasible", "worst_case" or "convergence". By
-            default the value and the controls, up to six panels.
+            "value", "policy", the name of a control or recourse, "feasible", "worst_case" or
+            "convergence". By default the value, the controls and the recourse, up to six panels.
         at : dict, optional
             States to hold fixed. Beyond two free ones, the rest stay mid-domain.
         ax : Axes or sequence of Axes, optional
@@ -195,13 +210,19 @@ class Solution(Tabular):
         return plot_solution(self._answer, self.report, self._stage, what, at, ax, label)
 
     def to_frame(self) -> DataFrame:
-        """Return the states, controls and value at the nodes, as a pandas table."""
+        """Return the states, controls and value at the nodes, as a pandas table.
+
+        With recourse, each node has a row for each of up to 11 samples of the disturbance.
+        """
         answer, points = self._answer, self._answer.display_points()
         columns = list(zip(answer.problem.coordinates, points.T, strict=True))
         if self._stage != answer.stage_count:
             columns += zip(answer.problem.u, answer.controls(points, self._stage).T, strict=True)
-        named = [(str(symbol), values) for symbol, values in columns]
-        return frame(named=named, after={"value": answer.values(points, self._stage)})
+        rows, realised = with_recourse(answer, self._stage, points, _SAMPLES_IN_FRAME)
+        named = [(str(symbol), values[rows]) for symbol, values in columns]
+        if realised is not None:
+            named += zip(map(str, answer.problem.w + answer.problem.r), realised.T, strict=True)
+        return frame(named=named, after={"value": answer.values(points, self._stage)[rows]})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and the solution to one file, which `load` reads."""
@@ -284,6 +305,41 @@ class Solution(Tabular):
 
     def _notes(self) -> tuple[str, ...]:
         return self.report.notes
+
+
+def _take_disturbances(
+    problem: Problem, states: Any, named: dict[str, Any]
+) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """Return the two arguments without the disturbances that recourse sees, and those by name."""
+    names = {variable.name for variable in problem.disturbances} if problem.r else set()
+    seen = {name: value for name, value in named.items() if name in names}
+    named = {name: value for name, value in named.items() if name not in names}
+    if isinstance(states, Mapping):
+        for key, value in states.items():
+            if key_name(key) in seen:
+                raise DataError(f"the disturbance '{key_name(key)}' is given twice.")
+            if key_name(key) in names:
+                seen[key_name(key)] = value
+        states = {key: value for key, value in states.items() if key_name(key) not in names}
+    return states, named, seen
+
+
+def _paired(shape: tuple[int, ...], disturbances: Floats) -> tuple[Ints, Floats, tuple[int, ...]]:
+    """Broadcast states of a shape with disturbances. Return the rows of both, and the new shape."""
+    *leading, dimension = disturbances.shape
+    try:
+        both = np.broadcast_shapes(shape, leading)
+    except ValueError:
+        raise DataError(
+            f"the states have shape {shape} and the disturbances {tuple(leading)}, which do not "
+            "broadcast."
+        ) from None
+    rows = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), both).ravel()
+    return (
+        rows,
+        np.broadcast_to(disturbances, (*both, dimension)).reshape(len(rows), dimension),
+        both,
+    )
 
 
 def _require_within_horizon(strategy: Strategy, stages: range) -> None:

@@ -4,8 +4,9 @@ From a first state x_0, each path follows
 
     u_t = policy_t(x_t),    w_t drawn at random,    x_(t+1) = f(x_t, u_t, w_t),
 
-while each Markov state moves by its own transition matrix. With the discount a, the stage term c
-and the terminal term g, the total of a path of T steps is
+while each Markov state moves by its own transition matrix. Any recourse is chosen after w_t, and
+enters f and c. With the discount a, the stage term c and the terminal term g, the total of a path
+of T steps is
 
     sum_(t < T) a**t * c(x_t, u_t, w_t) + a**T * g(x_T),
 
@@ -174,12 +175,13 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
     """Follow the answer's policy from the points `start`. Leaving the domain follows its rule."""
     problem, paths = answer.problem, len(start)
     random = np.random.default_rng(seed)
-    width = len(problem.coordinates + problem.u + problem.w)
+    width = len(problem.coordinates + problem.u + problem.w + problem.r)
     memory = _BYTES_PER_NUMBER * paths * len(stages) * width
     require_memory(memory, "the paths", "Reduce paths or steps.")
     clipping = answer.settings().get("outside") == "clip"
     lower, upper = answer.box
     point_history, control_history, disturbance_history = [start], [], []
+    recourse_history = []
     total = np.zeros(paths)
     left_domain = np.zeros(paths, dtype=bool)
     outcomes = answer.outcomes(stages.start)
@@ -189,7 +191,8 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
         points = point_history[-1]
         controls = _controls(answer, points, stage, under_way=step > 0)
         disturbances = draw(points, controls, stage, random)
-        outcome = outcomes(points, controls, disturbances)
+        recourse = _recourse(answer, points, controls, disturbances, stage)
+        outcome = outcomes(points, controls, np.hstack([disturbances, recourse]))
         _require_defined(problem, outcome, points, disturbances, step)
         next_states, stage_terms = outcome[:, :-1], outcome[:, -1]
         total += problem.discount**step * stage_terms
@@ -202,6 +205,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
         point_history.append(np.column_stack([next_states, *_move_chains(problem, points, random)]))
         control_history.append(controls)
         disturbance_history.append(disturbances)
+        recourse_history.append(recourse)
     if stages.stop == answer.stage_count:
         total += problem.discount ** len(stages) * answer.values(point_history[-1], stages.stop)
     _warn_of_leaving(left_domain.mean(), clipping)
@@ -209,6 +213,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
         **_series(problem.states + problem.chains, point_history),
         **_series(problem.controls, control_history),
         **_series(problem.disturbances, disturbance_history),
+        **_series(problem.recourse, recourse_history),
     }
     return Simulation(series, frozen(total), len(stages), _is_average=problem.average)
 
@@ -250,6 +255,17 @@ def _controls(strategy: Strategy, points: Floats, stage: int, under_way: bool) -
     """Return the controls of all paths, computed once for paths that are at the same state."""
     distinct, inverse = _distinct_rows(points)
     return strategy.feasible_controls(points[distinct], stage, under_way)[inverse]
+
+
+def _recourse(
+    answer: Answer, points: Floats, controls: Floats, disturbances: Floats, stage: int
+) -> Floats:
+    """Return the recourse of all paths, computed once for each state and disturbance."""
+    if not answer.problem.r:
+        return np.zeros((len(points), 0))
+    rows, inverse = _distinct_rows(np.hstack([points, disturbances]))
+    recourse = answer.feasible_recourse(points[rows], controls[rows], disturbances[rows], stage)
+    return recourse[inverse]
 
 
 def _move_chains(problem: Problem, points: Floats, random: np.random.Generator) -> list[Floats]:

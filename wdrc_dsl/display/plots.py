@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.display.axes import Panels, panel_limit
+from wdrc_dsl.display.axes import Panels, make_panels, one_or_array, panel_limit
 from wdrc_dsl.display.curves import plot_convergence
-from wdrc_dsl.display.summary import central_point
+from wdrc_dsl.display.recourse import draw_recourse
+from wdrc_dsl.display.summary import central_point, sample_points
 from wdrc_dsl.display.surfaces import VALUE, Quantity, plot_feasible, plot_surfaces
 from wdrc_dsl.display.transport import plot_worst_case
 from wdrc_dsl.errors import DataError, ModelError
@@ -16,6 +17,8 @@ from wdrc_dsl.language.problem import by_name, flatten
 from wdrc_dsl.language.states import key_name, read_state
 from wdrc_dsl.routes.answer import Answer
 from wdrc_dsl.routes.report import Report
+
+_STATES_FOR_RECOURSE = 3  # Unless `at` names a state, the recourse has a curve for so many.
 
 
 def plot_solution(
@@ -27,10 +30,22 @@ def plot_solution(
     choices = _quantities_by_name(answer, stage)
     if what is not None:
         name = key_name(what)
-    elif problem.coordinates:
+    elif problem.coordinates or problem.r:
         name = ""
     else:
         name = "worst_case"  # there is no state to plot against
+    entries = _recourse_by_name(answer, stage).get(name, [])
+    if entries:
+        # Without a state, only the recourse has something to be drawn against.
+        quantities = choices.get(name, [])[: panel_limit(ax)] if problem.coordinates else []
+        entries = entries[: panel_limit(ax) - len(quantities)]
+        panels = make_panels(len(quantities) + len(entries), ax)
+        if quantities:
+            plot_surfaces(answer, stage, quantities, held, panels[: len(quantities)], label)
+        points = point[None] if held else sample_points(answer, _STATES_FOR_RECOURSE)
+        own_panels = dict(zip(entries, panels[len(quantities) :], strict=True))
+        draw_recourse(answer, stage, points, own_panels, label)
+        return one_or_array(panels)
     if name in choices:
         quantities = choices[name]
     elif name == "feasible":
@@ -75,4 +90,17 @@ def _quantities_by_name(answer: Answer, stage: int) -> dict[str, list[Quantity]]
         choices[str(symbol)] = [entry]
     for control in problem.controls:
         choices[control.name] = [problem.u.index(symbol) for symbol in control.symbols]
+    return choices
+
+
+def _recourse_by_name(answer: Answer, stage: int) -> dict[str, list[int]]:
+    """Return the entries of the recourse that each name stands for."""
+    problem = answer.problem
+    if stage == answer.stage_count:
+        return {}
+    choices = {str(symbol): [entry] for entry, symbol in enumerate(problem.r)}
+    for variable in problem.recourse:
+        choices[variable.name] = [problem.r.index(symbol) for symbol in variable.symbols]
+    if problem.w:
+        choices[""] = choices["policy"] = list(range(len(problem.r)))
     return choices

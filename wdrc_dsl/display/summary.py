@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, Ints, evenly_chosen, largest
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import by_name, integer_mask
 from wdrc_dsl.routes.answer import Answer
 from wdrc_dsl.tables import Row
 
 #: A value below this share of the largest in its table is rounding error, and is shown as zero.
 _ROUNDING = 1e-15
+#: A short table shows the recourse at so many samples for each state.
+_SAMPLES_SHOWN = 3
 
 
 def view_axes(answer: Answer) -> list[Floats]:
@@ -36,8 +39,36 @@ def central_point(answer: Answer) -> Floats:
     return np.array([*centre, *(chain.values[0] for chain in answer.problem.chains)])
 
 
+def typical_samples(noise: Noise, count: int) -> Floats:
+    """Return up to `count` of the sorted samples, from the first to the last; or the middle one."""
+    if count == 1:
+        return noise.samples[[len(noise.samples) // 2]]
+    return noise.samples[evenly_chosen(len(noise.samples), count)]
+
+
+def with_recourse(
+    answer: Answer, stage: int, points: Floats, count: int
+) -> tuple[Ints, Floats | None]:
+    """Pair each point with up to `count` samples, if the stage has recourse.
+
+    Return the point of each pair, and its disturbance followed by the recourse.
+    """
+    problem, indices = answer.problem, np.arange(len(points))
+    if not problem.r or stage == answer.stage_count:
+        return indices, None
+    rows, disturbances = [], []
+    for group, noise in problem.noise_groups(answer.time(stage), points):
+        samples = typical_samples(noise, count)
+        rows.append(np.repeat(indices[group], len(samples)))
+        disturbances.append(np.tile(samples, (len(indices[group]), 1)))
+    order = np.argsort(np.concatenate(rows), kind="stable")
+    paired, seen = np.concatenate(rows)[order], np.concatenate(disturbances)[order]
+    recourse = answer.recourse(points[paired], answer.controls(points, stage)[paired], seen, stage)
+    return paired, np.hstack([seen, recourse])
+
+
 def policy_table(answer: Answer, stage: int, points: Floats | None = None) -> tuple[Row, list[Row]]:
-    """Return the header and rows of states, values and controls."""
+    """Return the header and rows of states, values and controls, and of any recourse."""
     problem = answer.problem
     if points is None:
         points = sample_points(answer)
@@ -46,5 +77,9 @@ def policy_table(answer: Answer, stage: int, points: Floats | None = None) -> tu
     columns = [*by_name(problem.states + problem.chains, points).items(), ("value", values)]
     if stage != answer.stage_count:
         columns.extend(by_name(problem.controls, answer.controls(points, stage)).items())
+    rows, realised = with_recourse(answer, stage, points, _SAMPLES_SHOWN)
+    columns = [(name, cells[rows]) for name, cells in columns]
+    if realised is not None:
+        columns.extend(by_name(problem.disturbances + problem.recourse, realised).items())
     header, cells = zip(*columns, strict=True)
     return header, list(zip(*cells, strict=True))

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from wdrc_dsl.arrays import Floats, edge_slack
 from wdrc_dsl.errors import DataError
-from wdrc_dsl.language.problem import Block, Problem, integer_mask
+from wdrc_dsl.language.problem import Block, Problem, Variable, flatten, integer_mask
 from wdrc_dsl.language.vector import Vector
 
 #: A value this close to an integer counts as that integer.
@@ -39,15 +39,8 @@ def read_states(problem: Problem, given: Any, box: Floats | None = None) -> Floa
     if unknown:
         raise DataError(f"'{min(unknown)}' is not a state of '{problem.name}'. Give {{{example}}}.")
     parts = [_block_values(block, values) for block in blocks]
-    try:
-        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    except ValueError:
-        shapes = {name: np.shape(value) for name, value in values.items()}
-        raise DataError(f"the shapes of the states do not broadcast: {shapes}.") from None
-    columns = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
-    no_columns = np.zeros((*shape, 0))  # This is the result for a model without states.
-    points = np.concatenate([no_columns, *columns], axis=-1)
-    _snap_integer_states(problem, points)
+    points = _side_by_side(parts, values, "state")
+    _snap_integers(problem.states, points, "state")
     _snap_markov_states(problem, points)
     if box is not None:
         confine(problem, points[..., : len(problem.x)], box)
@@ -62,35 +55,56 @@ def read_state(problem: Problem, given: Any, box: Floats | None = None) -> Float
     return points
 
 
-def _block_values(block: Block, values: Mapping[str, Any]) -> Floats:
-    """Return the checked values of one declared state, with its entries on the last axis."""
+def read_disturbances(problem: Problem, values: Mapping[str, Any]) -> Floats:
+    """Return the rows (..., d) of a dict that has every disturbance by name."""
+    parts = [_block_values(block, values, "disturbance") for block in problem.disturbances]
+    rows = _side_by_side(parts, values, "disturbance")
+    _snap_integers(problem.disturbances, rows, "disturbance")
+    return rows
+
+
+def _side_by_side(parts: Sequence[Floats], values: Mapping[str, Any], role: str) -> Floats:
+    """Return the parts joined along their last axis, with the other axes broadcast."""
+    try:
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    except ValueError:
+        shapes = {name: np.shape(value) for name, value in values.items()}
+        raise DataError(f"the shapes of the {role}s do not broadcast: {shapes}.") from None
+    columns = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
+    no_columns = np.zeros((*shape, 0))  # This is the result if there are no parts.
+    return np.concatenate([no_columns, *columns], axis=-1)
+
+
+def _block_values(block: Block, values: Mapping[str, Any], role: str = "state") -> Floats:
+    """Return the checked values of one declared variable, with its entries on the last axis."""
     if block.name not in values:
-        raise DataError(f"the state '{block.name}' is missing. Give every state by name.")
+        raise DataError(f"the {role} '{block.name}' is missing. Give every {role} by name.")
     try:
         array = np.asarray(values[block.name], dtype=float)
     except (TypeError, ValueError):
         array = None
     if array is None or not np.isfinite(array).all():
-        raise DataError(f"the state '{block.name}' must be finite, not {values[block.name]!r}.")
+        raise DataError(f"the {role} '{block.name}' must be finite, not {values[block.name]!r}.")
     is_number_for_one_entry = block.shape == (1,) and array.ndim == 0
     if block.shape == () or is_number_for_one_entry:
         return array[..., None]
     if array.shape[-1:] != block.shape:
         raise DataError(
-            f"the state '{block.name}' needs {block.shape[0]} entries on the last axis, "
+            f"the {role} '{block.name}' needs {block.shape[0]} entries on the last axis, "
             f"but has shape {array.shape}."
         )
     return array
 
 
-def _snap_integer_states(problem: Problem, points: Floats) -> None:
-    """Round the integer states in place, and refuse values that are not nearly integers."""
-    for column in np.flatnonzero(integer_mask(problem.states)).tolist():
+def _snap_integers(variables: Sequence[Variable], points: Floats, role: str) -> None:
+    """Round the integer variables in place, and refuse values that are not nearly integers."""
+    for column in np.flatnonzero(integer_mask(variables)).tolist():
         given = points[..., column]
         nearest = np.rint(given)
         wrong = given[abs(given - nearest) > _INTEGER_TOLERANCE]
         if wrong.size:
-            raise DataError(f"the state '{problem.x[column]}' is an integer, not {wrong[0]:g}.")
+            symbol = flatten(variables)[column]
+            raise DataError(f"the {role} '{symbol}' is an integer, not {wrong[0]:g}.")
         points[..., column] = nearest
 
 

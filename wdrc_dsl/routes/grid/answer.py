@@ -20,6 +20,7 @@ from wdrc_dsl.routes.answer import (
     ExtendedValues,
     Policy,
     Record,
+    recourse_policy,
     require_shape,
 )
 from wdrc_dsl.routes.borrowed import Borrowed
@@ -142,7 +143,7 @@ class GridAnswer(Answer):
         nodes = mesh.nearest(points)
         controls, costs = table.controls[nodes], table.cost.costs[nodes]
         between = np.flatnonzero((points != mesh.points[nodes]).any(axis=1))
-        effort = Effort(_QUERY_ACCURACY * min(spread(table.cost.costs), _LARGE_COST))
+        effort = _query_effort(table)
         for start in range(0, len(between), _QUERY_CHUNK):
             rows = between[start : start + _QUERY_CHUNK]
             if self._restricted:
@@ -152,7 +153,7 @@ class GridAnswer(Answer):
                 points[rows], table.cost_to_go, table.time, controls[rows], effort
             )
             controls[rows], costs[rows] = sweep.controls, sweep.values
-        if self.problem.constraints and not self._restricted:
+        if (self.problem.constraints or self.problem.r) and not self._restricted:
             controls[np.isinf(costs)] = np.nan
         return controls
 
@@ -171,6 +172,20 @@ class GridAnswer(Answer):
             points, table.cost_to_go, table.time, controls, Effort(0.0)
         )
         return sweep.worst
+
+    @explaining_memory_errors("Ask for fewer states at a time.")
+    def recourse(
+        self, points: Floats, controls: Floats, disturbances: Floats, stage: int
+    ) -> Floats:
+        recourse = np.full((len(points), len(self.problem.r)), np.nan)
+        if not self.problem.r:
+            return recourse
+        table, goes_on = self._table(stage), np.flatnonzero(~self.stopped(points, stage))
+        for start in range(0, len(goes_on), _QUERY_CHUNK):
+            rows = goes_on[start : start + _QUERY_CHUNK]
+            observed = points[rows], controls[rows], disturbances[rows]
+            recourse[rows] = self._queries.recourse(table, *observed, _query_effort(table))
+        return recourse
 
     def control_guess(self, points: Floats) -> Floats:
         return self.tables[0].controls[self.grid.mesh.nearest(points)]
@@ -209,6 +224,7 @@ class GridAnswer(Answer):
             "controls": np.array([table.controls for table in self.tables]),
             "future": final.costs if isinstance(final, TabulatedCost) else None,
             "policy": source,
+            "rules": len(policy.expressions) if isinstance(policy, ExpressionPolicy) else 0,
             "feasible": write_feasible_sets(self.tables),
             "average": self.tables[0].average,
             "is_total": self.tables[0].is_total,
@@ -223,8 +239,21 @@ class GridAnswer(Answer):
         fields = record.fields
         checked = Options(backend=fields["backend"], outside=fields["outside"])
         requests = read_grid(problem, dict(fields["grid"]))
+        policy = fields["policy"]
+        if policy == "expressions":
+            rules = int(fields.get("rules", len(problem.u)))  # Format 1 has no recourse.
+            policy = ExpressionPolicy(problem, tuple(record.expressions[:rules]))
+        elif policy is not None:
+            policy = Borrowed(read_answer(policy["answer"]), problem, policy["held_stage"])
         # A solver's name could start a program, so a file never supplies one.
-        grid = Discretisation(problem, requests, checked.backend, None, checked.outside)
+        grid = Discretisation(
+            problem,
+            requests,
+            checked.backend,
+            None,
+            checked.outside,
+            recourse_policy(problem, policy),
+        )
         mesh, count, first = grid.mesh, len(fields["values"]), int(fields["first_time"])
         if not count:
             raise ValueError("there is no stage")
@@ -245,11 +274,6 @@ class GridAnswer(Answer):
             average = None if fields.get("average") is None else float(fields["average"])
             is_total = bool(fields.get("is_total", False))
             tables = [replace(table, average=average, is_total=is_total) for table in tables]
-        policy = fields["policy"]
-        if policy == "expressions":
-            policy = ExpressionPolicy(problem, tuple(record.expressions[: len(problem.u)]))
-        elif policy is not None:
-            policy = Borrowed(read_answer(policy["answer"]), problem, policy["held_stage"])
         return cls(grid, tuple(tables), policy)
 
     def _table(self, stage: int) -> StageTable:
@@ -275,3 +299,7 @@ class GridAnswer(Answer):
         if not hasattr(self._steps, "step"):
             self._steps.step = make_step(self.grid)
         return self._steps.step
+
+
+def _query_effort(table: StageTable) -> Effort:
+    return Effort(_QUERY_ACCURACY * min(spread(table.cost.costs), _LARGE_COST))

@@ -122,7 +122,11 @@ class _Paths:
         """Return next points, the expected size of the stage term, and ratios of probability."""
         mesh, states, rows = self._mesh, len(self._mesh.axes), np.arange(len(points))
         sweep = self._sweep(points)
-        controls, atoms, chances = sweep.controls[:, None], sweep.worst.atoms, sweep.worst.weights
+        controls, atoms, chances = (
+            sweep.controls[:, None],
+            sweep.worst.realised,
+            sweep.worst.weights,
+        )
         outcomes = self._outcomes(points[:, None], controls, atoms)
         following = np.repeat(points[:, None], atoms.shape[1], axis=1)
         following[..., :states] = outcomes[..., :states]

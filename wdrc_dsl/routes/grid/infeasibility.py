@@ -10,6 +10,7 @@ import scipy
 from wdrc_dsl.arrays import Bools
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.no_recourse import no_recourse_example
 from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE, RestrictedCost, StageTable
 
 
@@ -20,10 +21,15 @@ def infinite_values(
     problem = grid.problem
     who = "no policy" if optimal else "the policy never"
     cause = "keeps the constraints" if problem.constraints else "avoids an infinitely bad cost"
+    no_recourse = no_recourse_example(grid, tables)
+    if no_recourse is not None:
+        cause = "keeps the constraints"
     if np.isinf(tables[0].cost.costs).all():
         advice = "Relax the constraints, narrow the support, or move the domain"
         if not grid.mesh.integer.all():
             advice += ". A feasible set that is thinner than a cell needs a finer grid"
+        if no_recourse is not None:
+            advice = f"For example, {no_recourse}. {advice}"
         raise SolveError(f"from every node, {who} {cause} on the whole support. {advice}.")
     for table in tables:
         infinite = _infeasible_nodes(grid, table)
@@ -33,6 +39,8 @@ def infinite_values(
                 f"From {infinite.sum()} of {len(infinite)} nodes, such as {example}, {who} "
                 f"{cause}. The value is infinite there."
             )
+            if no_recourse is not None:
+                warning += f" For example, {no_recourse}."
             if any(_has_margins(other) for other in tables):
                 warning += (
                     " The feasible set is approximate, and may be slightly too large or too "

@@ -72,9 +72,9 @@ class RestrictedQueries:
         function = stage_function(problem, [*problem.dynamics, term], time)
         limits = StateLimits(problem, self._finite_where, time)
 
-        def outcomes(points: Floats, controls: Floats, disturbances: Floats) -> Floats:
-            result = function(points, controls, disturbances)
-            finite = limits.hold(np.column_stack([points, controls, disturbances]))
+        def outcomes(points: Floats, controls: Floats, realised: Floats) -> Floats:
+            result = function(points, controls, realised)
+            finite = limits.hold(np.column_stack([points, controls, realised]))
             result[~finite, -1] = problem.sign * np.inf
             return result
 
@@ -126,7 +126,38 @@ class RestrictedQueries:
 
     def worst_case(self, table: StageTable, points: Floats, controls: Floats) -> Distributions:
         """Return the adversary's best response, also to controls at the edge of the set."""
-        return _follow(_unguarded(self._stage(table)), points, controls).worst
+        stage = self._stage(table)
+        if not self._grid.problem.r:
+            return _follow(_unguarded(stage), points, controls).worst
+        # The recourse keeps the next state in the feasible set, wherever it can.
+        sweep = _follow(stage, points, controls)
+        lost = np.isinf(sweep.values) & ~np.isnan(controls).any(axis=1)
+        if not lost.any():
+            return sweep.worst
+        free = _follow(_unguarded(stage), points[lost], controls[lost]).worst
+        rows = np.arange(len(points))
+        rows[lost] = len(points) + np.arange(lost.sum())
+        return Distributions.join([sweep.worst, free])[rows]
+
+    def recourse(
+        self,
+        table: StageTable,
+        points: Floats,
+        controls: Floats,
+        disturbances: Floats,
+        effort: Effort,
+    ) -> Floats:
+        """Return the best recourse; or the safest, where none leads back into the feasible set."""
+        stage = self._stage(table)
+        recourse = stage.stage.step.best_recourse(
+            points, controls, disturbances, stage.cost_to_go, stage.time, effort
+        )
+        lost = np.isnan(recourse).any(axis=1)
+        if lost.any() and self._has_edge and stage.next_margins is not None:
+            recourse[lost] = stage.stage.safest_recourse(
+                points[lost], controls[lost], disturbances[lost], stage.next_margins, stage.time
+            )
+        return recourse
 
     @cached_property
     def _given(self) -> GivenPolicy:
