@@ -93,7 +93,7 @@ def support_cases(problem: Problem, constraint: Constraint, support: Floats) -> 
         for part in conjuncts(lower.graph, lower(constraint.residual)):
             for case in _cases(problem, lower, constraint, part, support):
                 # The disturbances that this part does not use take the first sample's values.
-                complete = dict(zip(problem.w, problem.noise.samples[0].tolist(), strict=True))
+                complete = dict(zip(problem.w, problem.noises[0].samples[0].tolist(), strict=True))
                 complete.update(case)
                 distinct_cases[tuple(complete.values())] = complete
     return list(distinct_cases.values())

@@ -12,6 +12,7 @@ from wdrc_dsl.routes.route import Route
 from wdrc_dsl.routes.task import make_task
 
 _MOST_OBSTACLES = 5
+_MOST_SETS = 12
 
 
 class Explanation(str):
@@ -32,7 +33,7 @@ def explain(problem: Problem, options: Options) -> Explanation:
         f"  states: {_listed(problem.states + problem.chains)}",
         f"  controls: {_listed(problem.controls)}",
         f"  disturbances: {_listed(problem.disturbances)}",
-        f"  ambiguity: {problem.resolved_ambiguity or 'none'}",
+        *_ambiguity_lines(problem),
         f"Route: {description.method}, {description.backend} back end",
         *(f"  {_why_not(other)}" for other in passed_over),
         *(f"  {reason}" for reason in description.reasons),
@@ -42,6 +43,18 @@ def explain(problem: Problem, options: Options) -> Explanation:
     except WdrcError as error:
         lines += ["Not ready to solve:", f"  {error}"]
     return Explanation("\n".join(lines))
+
+
+def _ambiguity_lines(problem: Problem) -> list[str]:
+    if problem.selector is None:
+        return [f"  ambiguity: {problem.resolved_ambiguity or 'none'}"]
+    seasons, count = problem.selector.seasons, len(problem.sets)
+    lines = [f"  ambiguity: by {seasons.by}"]
+    for index in range(min(count, _MOST_SETS)):
+        lines.append(f"    {seasons.label(index)}: {problem.with_set(index).resolved_ambiguity}")
+    if count > _MOST_SETS:
+        lines.append(f"    and {count - _MOST_SETS} more")
+    return lines
 
 
 def _why_not(route: Route) -> str:

@@ -10,12 +10,14 @@ is tested at points on a few rays beyond the cut, at a spread of states and stag
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats, Ints, largest
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.functions import Function, distances, stage_lowering
 from wdrc_dsl.errors import SolveError
@@ -24,6 +26,7 @@ from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import ExpressionCost
 from wdrc_dsl.routes.stage.inner_maximum import KINDS, Verdict
+from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.step import Effort
 from wdrc_dsl.routes.stage.support import far_box
 
@@ -36,12 +39,19 @@ _WORTH_A_WARNING = 1e-4
 #: Mass has left for infinity if it is at this share of the way to the far box.
 _ESCAPED = 0.5
 
+#: A solved stage, and the nodes at which one ambiguity set applies and the process goes on.
+_Use = tuple[StageTable, Ints]
+
 
 def worst_case_verdict(grid: Discretisation, tables: Sequence[StageTable]) -> Verdict:
     """Return how the worst case was found, at the stage where that was least reliable."""
     # Only the last stage can have an expression as its cost to go, so two stages stand for all.
-    ends = tables[0], tables[-1]
-    verdicts = [grid.program.inner.verdict_at(table.cost_to_go, table.time) for table in ends]
+    if grid.problem.selector is None:
+        tables = tables[0], tables[-1]
+    verdicts = []
+    for program, uses in _uses_of_sets(grid, tables):
+        for table, _ in uses[0], uses[-1]:
+            verdicts.append(program.inner.verdict_at(table.cost_to_go, table.time))
     return max(verdicts, key=lambda verdict: KINDS.index(verdict.kind))
 
 
@@ -57,35 +67,55 @@ def local_warnings(grid: Discretisation, verdict: Verdict) -> Iterator[str]:
 
 def support_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iterator[str]:
     """Yield a warning for each cut that matters. Raise an error if the worst case is infinite."""
-    problem, noise = grid.problem, grid.program.noise
-    if not noise.transports or np.isfinite(problem.support).all():
+    problem = grid.problem
+    if np.isfinite(problem.support).all() or not any(noise.transports for noise in problem.noises):
         return
-    support = grid.program.candidates.support
+    found = [_cut_warnings(grid, program, uses) for program, uses in _uses_of_sets(grid, tables)]
+    yield from dict.fromkeys(chain.from_iterable(found))
+
+
+def _uses_of_sets(
+    grid: Discretisation, tables: Sequence[StageTable]
+) -> list[tuple[StageProgram, list[_Use]]]:
+    """Return the program of each set that applies somewhere, with the stages at which it does."""
+    uses = defaultdict[int, list[_Use]](list)
+    for table in tables:
+        nodes = np.flatnonzero(~grid.stopping.holds(grid.mesh.points, table.time))
+        for rows, index in grid.problem.set_groups(table.time, grid.mesh.points[nodes]):
+            uses[index].append((table, nodes[rows]))
+    return [(grid.program.by_set[index], own) for index, own in uses.items()]
+
+
+def _cut_warnings(grid: Discretisation, program: StageProgram, uses: list[_Use]) -> Iterator[str]:
+    """Yield the warnings of `support_warnings` for one set."""
+    problem, noise = program.problem, program.noise
+    if not noise.transports:
+        return
+    support = program.support
     cuts = [tuple(cut) for cut in np.argwhere(np.isinf(problem.support) & np.isfinite(support))]
     if not cuts and noise.spends_budget:
         return
-    for index in _spread(len(tables), _MOST_STAGES):
-        table = tables[index]
-        stopped = grid.stopping.holds(grid.mesh.points, table.time)
-        finite = np.flatnonzero(np.isfinite(table.cost.costs) & ~stopped)
+    for index in _spread(len(uses), _MOST_STAGES):
+        table, nodes = uses[index]
+        finite = nodes[np.isfinite(table.cost.costs[nodes])]
         if len(finite) == 0:
             continue
         nodes = finite[_spread(len(finite), _MOST_STATES)]
         points, controls = grid.mesh.points[nodes], table.controls[nodes]
-        worst = _worst_cases(grid, table, points, controls)
-        _require_no_escape(grid, table, points, worst)
+        worst = _worst_cases(program, table, points, controls)
+        _require_no_escape(program, table, points, worst)
         for side, column in list(cuts):
-            if _cut_matters(grid, table, points, controls, worst, side, column):
+            if _cut_matters(grid, program, table, points, controls, worst, side, column):
                 cuts.remove((side, column))
                 yield (
                     f"The support of '{problem.w[column]}' is open, but its grid ends at "
                     f"{support[side, column]:g}, and the worst case would go further. So it is too "
-                    f"mild. {_remedy(grid)}"
+                    f"mild. {_remedy(program)}"
                 )
 
 
-def _remedy(grid: Discretisation) -> str:
-    if grid.program.inner.has_pieces:
+def _remedy(program: StageProgram) -> str:
+    if program.inner.has_pieces:
         return "Leave the disturbance out of the grid: this model is solved on the open support."
     return "Widen the grid, or declare the support if it does end there."
 
@@ -96,20 +126,20 @@ def _spread(count: int, most: int) -> np.ndarray:
 
 
 def _worst_cases(
-    grid: Discretisation, table: StageTable, points: Floats, controls: Floats
+    program: StageProgram, table: StageTable, points: Floats, controls: Floats
 ) -> Distributions:
     """Return the worst cases from the native step, whose atom i comes from sample i."""
     from wdrc_dsl.routes.grid.native.step import NativeStep
 
-    step = NativeStep(grid.program)
+    step = NativeStep(program)
     return step.policy_operator(points, table.cost_to_go, table.time, controls, Effort(0.0)).worst
 
 
 def _require_no_escape(
-    grid: Discretisation, table: StageTable, points: Floats, worst: Distributions
+    program: StageProgram, table: StageTable, points: Floats, worst: Distributions
 ) -> None:
     """Raise an error if a penalty does not keep mass from going ever further out."""
-    problem, noise, support = grid.problem, grid.program.noise, grid.program.candidates.support
+    problem, noise, support = program.problem, program.noise, program.support
     if noise.spends_budget:
         return
     moves = worst.atoms[:, :-1] - noise.samples
@@ -128,6 +158,7 @@ def _require_no_escape(
 
 def _cut_matters(
     grid: Discretisation,
+    program: StageProgram,
     table: StageTable,
     points: Floats,
     controls: Floats,
@@ -136,7 +167,7 @@ def _cut_matters(
     column: int,
 ) -> bool:
     """Return whether the adversary gains by passing one side of the range, at some state."""
-    problem, noise, support = grid.problem, grid.program.noise, grid.program.candidates.support
+    problem, noise, support = program.problem, program.noise, program.support
     # Half of the tested samples are those whose atoms come closest to the cut.
     count, outward = len(noise.samples), 1 if side else -1
     closest = np.argsort(-(outward * worst.atoms[:, :count, column]).max(axis=0))

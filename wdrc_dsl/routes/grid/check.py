@@ -86,7 +86,7 @@ def estimate_error(answer: GridAnswer, target: Target, iteration_error: float) -
 def assemble(trial: Trial, parts: Mapping[str, Part], iteration_error: float) -> Check:
     """Return the check of a solve whose parts have been tried."""
     errors = {name: part.error for name, part in parts.items()}
-    gap = trial.grid.program.inner.proof_gap
+    gap = max(program.inner.proof_gap for program in trial.grid.program.by_set)
     if gap > 0:  # The cone solver's tolerance can recur at every stage.
         errors["worst case"] = gap * trial.duration
     noise = 2 * (iteration_error + trial.iteration_error)
@@ -155,7 +155,7 @@ def _may_halve(grid: Discretisation, first: bool) -> bool:
         return True
     mesh = grid.mesh
     size = mesh.size * math.prod(2 - 1 / len(mesh.axes[a]) for a in np.flatnonzero(~mesh.integer))
-    if grid.backend == "pyomo" or grid.program.candidates.exchange:
+    if grid.backend == "pyomo" or grid.program.has_exchange:
         size *= _SLOW_FACTOR
     return size <= (_MOST_NODES_FIRST if first else _MOST_NODES_LATER)
 

@@ -90,7 +90,7 @@ class Scales:
         if residual.has(*problem.u):
             points, controls = self.scatter(time)
         function = stage_function(problem, [residual], time)
-        return function(points, controls, problem.noise.samples[0])[..., 0]
+        return function(points, controls, problem.noises[0].samples[0])[..., 0]
 
 
 def split_infinite(term: sympy.Expr, sign: int) -> tuple[sympy.Expr, sympy.Basic]:

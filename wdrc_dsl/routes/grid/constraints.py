@@ -7,6 +7,7 @@ A constraint r(x) <= 0 on the state alone is imposed one stage earlier, as
 So it is met exactly, with no interpolation, and it also binds where the next state would be clipped
 to the domain. A terminal constraint is imposed on the last stage in the same way. The disturbances
 that can occur are the whole support for a Wasserstein set, and the samples for the other sets.
+With several sets, a factor of 0 or 1 makes each set's cases count only where that set applies.
 
 Since no control then leads to a state with r(x) > 0, a node there may keep the value that it has
 without the constraint. That extends the value smoothly across the boundary. The constraint stays
@@ -187,12 +188,23 @@ class StateConstraints:
                 yield from self._where_occurring(
                     replace(constraint, residual=residual, equality=False)
                 )
-        elif problem.noise.transports:
-            yield constraint
+        elif problem.selector is None or all(noise.transports for noise in problem.noises):
+            yield from _occurring_cases(problem.with_set(0), constraint)
         else:
-            for sample in _deciding_samples(problem, constraint.residual):
-                case = dict(zip(problem.w, sample.tolist(), strict=True))
-                yield replace(constraint, residual=_at(constraint.residual, case), robust=False)
+            slack = self.scales.of(constraint.residual)
+            for index, applies in enumerate(problem.selector.seasons.indicators):
+                for case in _occurring_cases(problem.with_set(index), constraint):
+                    yield replace(case, residual=applies * case.residual - (1 - applies) * slack)
+
+
+def _occurring_cases(problem: Problem, constraint: Constraint) -> Iterator[Constraint]:
+    """Yield constraints that impose an inequality wherever the problem's one set can put mass."""
+    if problem.noise.transports:
+        yield constraint
+        return
+    for sample in _deciding_samples(problem, constraint.residual):
+        case = dict(zip(problem.w, sample.tolist(), strict=True))
+        yield replace(constraint, residual=_at(constraint.residual, case), robust=False)
 
 
 def on_support(grid: Discretisation, constraint: Constraint) -> Iterator[Constraint]:
@@ -200,7 +212,7 @@ def on_support(grid: Discretisation, constraint: Constraint) -> Iterator[Constra
     if not constraint.robust:
         yield constraint
         return
-    for case in support_cases(grid.problem, constraint, grid.program.candidates.support):
+    for case in support_cases(grid.problem, constraint, grid.program.support):
         yield replace(constraint, residual=_at(constraint.residual, case), robust=False)
 
 

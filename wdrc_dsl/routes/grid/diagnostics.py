@@ -37,6 +37,6 @@ def _presses(grid: Discretisation, table: StageTable, side: int, column: int) ->
     at_end &= ~grid.stopping.holds(grid.mesh.points, table.time)
     beyond = table.controls[at_end]
     beyond[:, column] += outward * (_STEP_BEYOND * np.ptp(ends) + _STEP_BEYOND_ROUNDING * abs(end))
-    support = grid.program.candidates.support
+    support = grid.program.support
     broken = violations(grid.problem, grid.mesh.points[at_end], beyond, support, table.time)
     return bool((broken.max(axis=1) <= 0).any())

@@ -52,7 +52,10 @@ class Discretisation:
     def mesh(self) -> Mesh:
         """The nodes of the states; fewer by default where each Bellman step is slow."""
         problem = self.problem
-        slow = self.backend == "pyomo" or needs_exchange(problem, self.program.noise, self.requests)
+        slow = self.backend == "pyomo" or any(
+            needs_exchange(program.problem, program.noise, self.requests)
+            for program in self.program.by_set
+        )
         return build_mesh(problem, self.requests, self.outside == "extrapolate", slow)
 
     @cached_property
@@ -60,9 +63,7 @@ class Discretisation:
         """The program that is solved at each node."""
         box = state_box(self.problem, self.requests)
         clips = self.outside == "clip"
-        return StageProgram(
-            self.problem, self.problem.noise, self.requests, box, clips, self.recourse_policy
-        )
+        return StageProgram(self.problem, self.requests, box, clips, self.recourse_policy)
 
     def grid_option(self) -> dict[str, Any]:
         """Return the `grid` that reproduces this discretisation, with the states' nodes in full."""

@@ -30,6 +30,7 @@ from wdrc_dsl.routes.grid.linear import solve_discounted
 from wdrc_dsl.routes.grid.queries import RestrictedQueries
 from wdrc_dsl.routes.grid.table import RestrictedCost, StageTable
 from wdrc_dsl.routes.grid.transition import Transitions
+from wdrc_dsl.routes.stage.seasons import nominal_distributions
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Sweep
 
 #: By default, the transitions of at most so many stages are worked out.
@@ -109,9 +110,11 @@ class Flow:
             yield Run(tables, tables[(len(tables) - 1) // 2], self._clipped, self._worst_cases)
 
     def _worst_cases(self, table: StageTable) -> Distributions:
-        nodes, noise = self.grid.mesh.points, self.grid.program.noise
-        if noise.nominal:
-            return Distributions.nominal(noise, len(nodes))
+        nodes, problem = self.grid.mesh.points, self.grid.problem
+        if problem.is_nominal:
+            return nominal_distributions(
+                problem, table.time, self.grid.stopping.stand_ins(nodes, table.time)
+            )
         if isinstance(table.cost, RestrictedCost):
             return self._queries.worst_case(table, nodes, table.controls)
         effort = Effort(_TOLERANCE * spread(table.cost.costs))

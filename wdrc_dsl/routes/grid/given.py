@@ -138,7 +138,7 @@ def breaks(
 ) -> Bools:
     """Return where controls break a bound or constraint by more than a tiny move could mend."""
     points, lower = grid.stopping.stand_ins(points, time), stage_lowering(problem, time)
-    found = residuals(problem, lower, grid.program.candidates.support)
+    found = residuals(problem, lower, grid.program.support)
     function = Function(lower.graph, [lower.graph.snapped(node) for node, _ in found])
     values = function(points, controls)
     broken = np.asarray(~(values <= 0).all(axis=1))

@@ -76,10 +76,10 @@ class Leaving:
 
     def _stage_bias(self, run: Run) -> Floats:
         """Return the error that a stage adds at each node, and record its exits."""
-        mesh, noise = self._mesh, run.grid.program.noise
+        mesh, problem = self._mesh, run.grid.problem
         cases = [run.sweep.worst]
-        if not noise.nominal:
-            cases.append(Distributions.nominal(noise, mesh.size))
+        if not problem.is_nominal:
+            cases.append(run.transitions.nominal)
         totals = np.zeros((len(cases), mesh.size))
         for total, distributions in zip(totals, cases, strict=True):
             for side, rows, states, weights in self._departures(run, distributions):

@@ -255,11 +255,11 @@ def _require_memory(problem: Problem, counts: list[int]) -> None:
     """Raise an error if a solve with so many nodes along each axis would not fit in memory."""
     chain_sizes = [len(chain.values) for chain in problem.chains]
     shape = counts + chain_sizes
-    size, samples = math.prod(shape), len(problem.noise.weights)
+    size, samples = math.prod(shape), max(len(noise.weights) for noise in problem.noises)
     atoms = samples + 1  # A worst case may split one sample in two.
     node_bytes = 8 * (len(counts) + 16)  # the coordinates, and working arrays
     node_bytes += 8 * (problem.horizon or 1) * (1 + len(problem.u))  # values and controls
-    if not problem.noise.nominal:
+    if not problem.is_nominal:
         node_bytes += 24 * atoms * (len(problem.w) + 1)  # copies of the worst case
     if problem.horizon is None:
         corners = 2 ** int((~integer_mask(problem.states)).sum())
@@ -284,5 +284,5 @@ def _reducible(problem: Problem) -> Iterator[str]:
         yield "the number of states"
     if problem.horizon is not None and problem.horizon > 1:
         yield "the horizon"
-    if len(problem.noise.weights) > 1:
+    if any(len(noise.weights) > 1 for noise in problem.noises):
         yield "the number of samples"

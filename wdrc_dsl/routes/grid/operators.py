@@ -99,13 +99,7 @@ class Operators:
 
     def findings(self) -> Findings:
         """Return what the back end has to add to the report."""
-        found = [stage.step.findings() for stage in self.stages.used]
-        violations = [part.violation for part in found if part.violation is not None]
-        return Findings(
-            notes=tuple(dict.fromkeys(note for part in found for note in part.notes)),
-            violation=max(violations, default=None),
-            local=any(part.local for part in found),
-        )
+        return Findings.join([stage.step.findings() for stage in self.stages.used])
 
     def approximations(self) -> list[str]:
         """Return what the report must say of the stages' discretisation."""
@@ -199,7 +193,7 @@ class Operators:
         """Return the nodes at which the bounds alone leave no control."""
         problem, program = replace(self._problem, constraints=()), self.grid.program
         lower = stage_lowering(problem, time)
-        rows = [node for node, _ in residuals(problem, lower, program.candidates.support)]
+        rows = [node for node, _ in residuals(problem, lower, program.support)]
         order = [problem.u[j] for j in program.order]
         first, *_ = nested_intervals(lower.graph, rows, [lower(symbol) for symbol in order])
         function = Function(lower.graph, [first.violation, first.lower, first.upper])

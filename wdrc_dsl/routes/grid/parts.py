@@ -73,7 +73,7 @@ def other_parts(trials: Trials, base: Trial, target: Target) -> dict[str, Part]:
         steps = [variants.finer_controls] * 2
         parts["controls"] = _search_part(trials, base, target, "a finer scan", steps)
     if base.report.inner_maximum == "grid":
-        if grid.program.candidates.on_line:
+        if variants.disturbance_line(grid) is not None:
             steps = [variants.finer_disturbances] * 2
         else:
             steps = [lambda grid: variants.climbing(variants.finer_disturbances(grid))]

@@ -88,7 +88,9 @@ class GridRoute(Route):
     def to_pyomo(self, point: Floats) -> ConcreteModel:
         from wdrc_dsl.routes.grid.pyomo.export import export_task
 
-        refusal = against_pyomo(self.task.problem)
+        problem, times = self.task.problem, self.task.times
+        assert times is not None
+        refusal = against_pyomo(problem.with_set(problem.set_at(times.start, point)))
         if refusal:
             raise ModelError(f"{refusal}. Solve it with backend='native'.")
         return export_task(self.task, self._discretisation("pyomo"), point)
@@ -165,5 +167,6 @@ class GridRoute(Route):
         if any(symbol.is_integer for symbol in problem.u):
             yield "every feasible value of the integer controls tried"
         if problem.w:
-            yield f"{len(program.candidates.points):,} disturbance points"
+            most = max(len(own.candidates.points) for own in program.by_set)
+            yield f"{most:,} disturbance points" + (" at most" if problem.selector else "")
             yield f"worst case {_WORST_CASES[program.inner_maximum]}"

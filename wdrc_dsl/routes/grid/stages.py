@@ -144,18 +144,21 @@ class Stage:
         return step
 
     @cached_property
-    def _disturbances(self) -> Floats:
-        """The disturbances for which the next state must be feasible, as rows.
+    def _disturbances(self) -> tuple[Floats, ...]:
+        """The disturbances that guard the next state, for each ambiguity set."""
+        return tuple(self._guarding(program.problem) for program in self.grid.program.by_set)
+
+    def _guarding(self, problem: Problem) -> Floats:
+        """Return the disturbances of one set for which the next state must be feasible, as rows.
 
         They cover the support or the samples, with next states about a cell apart.
         """
-        problem = self.problem
         samples = problem.noise.samples
         used = [j for j, w in enumerate(problem.w) if any(f.has(w) for f in problem.dynamics)]
         if not used:
             return samples[:1].copy()
         if problem.noise.transports:
-            rows = product([self._cover(column, len(used)) for column in used])
+            rows = product([self._cover(problem, column, len(used)) for column in used])
         else:
             rows = np.unique(samples[:, used], axis=0)
             if len(used) == 1 and len(rows) > _MOST_VALUES and not self.mesh.integer.any():
@@ -165,12 +168,12 @@ class Stage:
         disturbances[:, used] = rows
         return disturbances
 
-    def _cover(self, column: int, dimension: int) -> Floats:
+    def _cover(self, problem: Problem, column: int, dimension: int) -> Floats:
         """Return values of one disturbance from end to end of its support."""
-        low, high = self.grid.program.candidates.support[:, column]
+        low, high = self.grid.program.support[:, column]
         if not np.isfinite([low, high]).all():
-            values = self.problem.noise.samples[:, column]
-            reach = _FAR * max(np.ptp(values), np.abs(values).max(), self.problem.noise.size)
+            values = problem.noise.samples[:, column]
+            reach = _FAR * max(np.ptp(values), np.abs(values).max(), problem.noise.size)
             ends = np.clip([low, high], values.min() - reach, values.max() + reach)
             cover = np.concatenate([ends, np.quantile(values, [0, 0.5, 1])])
             return np.rint(cover) if self.problem.w[column].is_integer else cover
@@ -179,11 +182,11 @@ class Stage:
             if (high - low + 1) ** dimension <= _MOST_DISTURBANCES**2:
                 return np.arange(low, high + 1)
             return np.unique(np.rint(np.linspace(low, high, most)))
-        return np.linspace(low, high, min(most, self._values_needed(column, low, high)))
+        return np.linspace(low, high, min(most, self._values_needed(problem, column, low, high)))
 
-    def _values_needed(self, column: int, low: float, high: float) -> int:
+    def _values_needed(self, problem: Problem, column: int, low: float, high: float) -> int:
         """Return how many values of a disturbance leave no cell between their next states."""
-        problem, mesh = self.problem, self.mesh
+        mesh = self.mesh
         if problem.varies_in_time:
             return _MOST_VALUES
         points, controls = Scales(problem, mesh.box, [0]).scatter(0)

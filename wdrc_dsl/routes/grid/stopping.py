@@ -211,7 +211,7 @@ class StoppingStep(BellmanStep):
 
     def _idle_sweep(self, count: int) -> Sweep:
         """Return a sweep in which nothing happens: no cost, and no disturbance has any weight."""
-        problem, noise = self.program.problem, self.program.noise
+        problem, noise = self.program.problem, self.program.problem.noises[0]
         atoms = len(noise.weights) if noise.nominal else len(noise.weights) + 1
         worst = Distributions(
             np.tile(noise.samples[0], (count, atoms, 1)),

@@ -121,8 +121,17 @@ class GuardedCost(TabulatedCost):
     """
 
     margins: Floats
-    disturbances: Floats
+    disturbances_by_set: tuple[Floats, ...]
     minimise: bool = False
+
+    @property
+    def disturbances(self) -> Floats:
+        """The disturbances of a step, which has one ambiguity set."""
+        [disturbances] = self.disturbances_by_set
+        return disturbances
+
+    def with_set(self, index: int) -> GuardedCost:
+        return replace(self, disturbances_by_set=(self.disturbances_by_set[index],))
 
     @cached_property
     def worst_margins(self) -> Floats:

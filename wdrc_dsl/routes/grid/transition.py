@@ -27,6 +27,7 @@ from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.linear import solve_discounted
 from wdrc_dsl.routes.grid.threads import run_in_turns
+from wdrc_dsl.routes.stage.seasons import nominal_distributions
 from wdrc_dsl.routes.stage.step import Sweep
 
 #: A thread holds about so many next states at once.
@@ -44,7 +45,7 @@ class Transitions:
     """
 
     def __init__(self, grid: Discretisation, time: int = 0, points: Floats | None = None) -> None:
-        self._grid = grid
+        self._grid, self._time = grid, time
         problem = grid.problem
         self._points = grid.stopping.stand_ins(grid.mesh.points if points is None else points, time)
         self._dynamics: Function = stage_function(problem, problem.dynamics, time)
@@ -60,16 +61,20 @@ class Transitions:
         chances = (by_regime * mesh.transition[mesh.regime(self._points)]).sum(axis=1)
         return np.where(np.isinf(sweep.values), 0.0, chances)
 
+    @property
+    def nominal(self) -> Distributions:
+        """The samples' own distribution at each node."""
+        return nominal_distributions(self._grid.problem, self._time, self._points)
+
     def outside_probability(self, sweep: Sweep) -> float:
         """Return the largest chance of leaving the mesh, under the samples or the worst case."""
-        mesh, noise = self._grid.mesh, self._grid.program.noise
+        mesh, problem = self._grid.mesh, self._grid.problem
 
         def largest_chance(rows: slice, states: Floats, weights: Floats) -> float:
             return float((weights * mesh.outside(states)).sum(axis=1).max())
 
-        nominal = Distributions.nominal(noise, mesh.size)
-        chance = max(self.map_chunks(largest_chance, sweep, nominal))
-        if not noise.nominal:
+        chance = max(self.map_chunks(largest_chance, sweep, self.nominal))
+        if not problem.is_nominal:
             worst_chance = max(self.map_chunks(largest_chance, sweep, sweep.worst))
             chance = max(chance, worst_chance)
         return min(chance, 1.0)

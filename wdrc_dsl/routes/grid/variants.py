@@ -53,12 +53,20 @@ def finer_controls(grid: Discretisation) -> Discretisation:
     return _with_requests(grid, requests)
 
 
+def disturbance_line(grid: Discretisation) -> Floats | None:
+    """Return the points of all the sets that move mass, in order, if they lie on a line."""
+    moving = [program.candidates for program in grid.program.by_set if program.noise.transports]
+    if not (moving and all(candidates.on_line for candidates in moving)):
+        return None
+    return np.unique(np.concatenate([candidates.points for candidates in moving]))
+
+
 def finer_disturbances(grid: Discretisation) -> Discretisation:
     """Return the discretisation with more disturbance points: four times as many on a line."""
     symbols = grid.problem.w
-    if grid.program.candidates.on_line:
+    line = disturbance_line(grid)
+    if line is not None:
         # All the gaps are divided, also the short ones between the rungs of the ladders.
-        line = np.unique(grid.program.candidates.points)
         return _with_requests(grid, {symbols[0]: AxisRequest.of_nodes(subdivided(line, 4))})
     default = DEFAULT_POINTS[min(len(symbols), max(DEFAULT_POINTS))]
     requests = {w: _finer(grid.requests[w], grid.requests[w].count or default, 2) for w in symbols}

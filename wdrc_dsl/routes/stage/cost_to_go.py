@@ -35,6 +35,10 @@ class CostToGo(ABC):
         """Whether it can matter where the next state lies."""
         return True
 
+    def with_set(self, index: int) -> CostToGo:
+        """Return the cost to go as the step of one of the problem's ambiguity sets takes it."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class ExpressionCost(CostToGo):

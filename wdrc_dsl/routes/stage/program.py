@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,9 +27,10 @@ from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import require_memory, short_count
 from wdrc_dsl.routes.answer import Policy
 from wdrc_dsl.routes.stage.candidates import Candidates
-from wdrc_dsl.routes.stage.inner_maximum import InnerMaximum
+from wdrc_dsl.routes.stage.inner_maximum import KINDS, InnerMaximum
 from wdrc_dsl.routes.stage.recourse import late_problem
 from wdrc_dsl.routes.stage.requests import Requests
+from wdrc_dsl.routes.stage.support import effective_support
 
 #: Scanned values of each continuous control, by the number of such controls.
 _DEFAULT_SCAN = (65, 13, 7, 5, 4, 3)
@@ -38,7 +39,7 @@ _BYTES_PER_SCANNED_CONTROL = 64.0
 
 @dataclass(frozen=True, eq=False)
 class StageProgram:
-    """A problem's stage under the ambiguity set `noise`.
+    """A problem's stage. With several ambiguity sets, a back end solves each of `by_set`.
 
     `box` holds the (2, n) ends of the states at which the program will be solved. If it `clips`,
     next states are moved back into that box. With a `recourse_policy`, the recourse is that
@@ -46,7 +47,6 @@ class StageProgram:
     """
 
     problem: Problem
-    noise: Noise
     requests: Requests
     box: Floats
     clips: bool = True
@@ -54,7 +54,30 @@ class StageProgram:
 
     def restated(self, problem: Problem) -> StageProgram:
         """Return the program of a part of this stage, which keeps its points for the worst case."""
-        return _PartOfStage(problem, self.noise, self.requests, self.box, self.clips, whole=self)
+        return _PartOfStage(problem, self.requests, self.box, self.clips, whole=self)
+
+    @cached_property
+    def by_set(self) -> tuple[StageProgram, ...]:
+        """The program under each of the problem's ambiguity sets."""
+        problem = self.problem
+        if problem.selector is None:
+            return (self,)
+        return tuple(replace(self, problem=problem.with_set(k)) for k in range(len(problem.sets)))
+
+    @property
+    def noise(self) -> Noise:
+        """The one ambiguity set."""
+        return self.problem.noise
+
+    @cached_property
+    def support(self) -> Floats:
+        """The (2, d) ends of the disturbance, which are the same for all the sets."""
+        return effective_support(self.problem, self.problem.noises[0], self.requests)
+
+    @property
+    def has_exchange(self) -> bool:
+        """Whether the worst case of some set is searched for beyond a fixed list of points."""
+        return any(program.candidates.exchange for program in self.by_set)
 
     @cached_property
     def inner(self) -> InnerMaximum:
@@ -66,7 +89,7 @@ class StageProgram:
     def late(self) -> StageProgram:
         """The program whose controls are this one's recourse."""
         problem = late_problem(self.problem)
-        return StageProgram(problem, problem.noise, self.requests, self.box, self.clips)
+        return StageProgram(problem, self.requests, self.box, self.clips)
 
     @property
     def candidates(self) -> Candidates:
@@ -133,7 +156,7 @@ class StageProgram:
     @property
     def inner_maximum(self) -> str:
         """How the worst case is found: "exact", on a "grid", or by a "local" search."""
-        return self.inner.verdict.kind
+        return max((program.inner.verdict.kind for program in self.by_set), key=KINDS.index)
 
     def approximations(self) -> Iterator[str]:
         """Yield what the report must say of this discretisation."""
@@ -146,18 +169,22 @@ class StageProgram:
 
     def grid_warnings(self) -> Iterator[str]:
         """Yield warnings about disturbance points that the user gave."""
-        noise = self.noise
-        if not (noise.spends_budget and noise.p > 1 and isinstance(noise.metric, str)):
+        radii = [
+            noise.size
+            for noise in self.problem.noises
+            if noise.spends_budget and noise.p > 1 and isinstance(noise.metric, str)
+        ]
+        if not radii:
             return
         for symbol in self.problem.w:
             nodes = self.requests[symbol].nodes
             if nodes is None or symbol.is_integer:
                 continue
             spacing = np.diff(nodes).min()
-            if spacing > 2 * noise.size:
+            if spacing > 2 * min(radii):
                 yield (
                     f"The grid of '{symbol}' has spacing {spacing:.3g}, coarse beside the "
-                    f"radius {noise.size:.3g}, so the worst case is too mild. Refine it, or "
+                    f"radius {min(radii):.3g}, so the worst case is too mild. Refine it, or "
                     f"give its two ends alone: grid={{'{symbol}': [low, high]}}."
                 )
 

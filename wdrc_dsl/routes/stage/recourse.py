@@ -58,8 +58,9 @@ def late_problem(problem: Problem, stage_term: sympy.Expr | None = None) -> Late
         "stage_term": problem.stage_term if stage_term is None else stage_term,
         "disturbances": (),
         "support": np.zeros((2, 0)),
-        "ambiguity": None,
-        "noise": _NO_NOISE,
+        "sets": (),
+        "noises": (_NO_NOISE,),
+        "selector": None,
     }
     return LateProblem(**_without_recourse(problem) | own, observed=problem.u + problem.w)
 

@@ -73,6 +73,16 @@ class Findings(NamedTuple):
     violation: float | None = None
     local: bool = False
 
+    @classmethod
+    def join(cls, found: Sequence[Findings]) -> Findings:
+        """Return the findings of several steps as one."""
+        violations = [part.violation for part in found if part.violation is not None]
+        return cls(
+            notes=tuple(dict.fromkeys(note for part in found for note in part.notes)),
+            violation=max(violations, default=None),
+            local=any(part.local for part in found),
+        )
+
 
 class BellmanStep(ABC):
     """One back end's way to solve a stage program.

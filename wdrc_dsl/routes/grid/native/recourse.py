@@ -97,7 +97,7 @@ class _EarlyStep(NativeStep):
             self._given = GivenRecourse(program.problem, program.recourse_policy)
             late = replace(late, constraints=())  # The policy's recourse has been held to them.
             requests |= dict.fromkeys(late.u, AxisRequest(count=1))
-        late_program = StageProgram(late, late.noise, requests, program.box, program.clips)
+        late_program = StageProgram(late, requests, program.box, program.clips)
         self._late = NativeStep(late_program, callbacks=self._callbacks)
 
         # These belong to the sweep that is under way.
@@ -209,7 +209,7 @@ def _is_margin(cost_to_go: CostToGo) -> bool:
 def _for_late_step(cost_to_go: CostToGo) -> CostToGo:
     """Return the cost to go of a step in which the disturbance is known."""
     if isinstance(cost_to_go, GuardedCost):
-        return replace(cost_to_go, disturbances=np.zeros((1, 0)))
+        return replace(cost_to_go, disturbances_by_set=(np.zeros((1, 0)),))
     return cost_to_go
 
 
