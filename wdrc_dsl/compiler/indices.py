@@ -144,7 +144,7 @@ def _bad_index_in_time(
     """Return a bad index that the time and the parameters decide, and that time."""
     if not has_look_ups(expressions):
         return None
-    inputs = (problem.time, *problem.coordinates, *problem.u, *problem.w)
+    inputs = (problem.time, *problem.coordinates, *problem.u, *problem.w, *problem.r)
     lower = Lowering.over(inputs, problem.parameter_values)
     known = {lower(problem.time): np.array(times, dtype=float)}
     bad = find_bad_index(lower.graph, [lower(part) for part in expressions], known)
