@@ -70,7 +70,7 @@ def write_problem(problem: Problem, extras: Sequence[sympy.Expr]) -> dict[str, A
     constraints = problem.constraints + problem.recourse_constraints
     return {
         "name": problem.name,
-        "discount": problem.discount,
+        "discount": None if problem.average else problem.discount,
         "horizon": problem.horizon,
         "chains": [[chain.name, chain.values, chain.transition] for chain in problem.chains],
         "parameters": [[parameter.name, parameter.value] for parameter in problem.parameters],

@@ -128,7 +128,7 @@ def iterate(
 def has_exact_sweeps(grid: Discretisation) -> bool:
     """Return whether a sweep enumerates its controls and disturbances, and needs no search."""
     integer_controls = all(symbol.is_integer for symbol in grid.problem.u)
-    return integer_controls and not grid.program.candidates.exchange
+    return integer_controls and not grid.program.has_exchange
 
 
 def _target_residual(tol: float, discount: float, values: Floats) -> float:

@@ -115,10 +115,13 @@ class PolicyIteration(ValueIteration):
 
     With extrapolation the operator is not monotone, so an evaluation can raise the residual. It is
     then discarded, and value iteration runs for a while: twice as long after each such failure.
+    The same can happen where recourse and an adversary change together in an evaluation.
     """
 
     def __init__(self, operators: Operators) -> None:
         super().__init__(operators)
+        problem = operators.grid.problem
+        self._may_stall = self._mesh.extrapolate or (bool(problem.r) and not problem.is_nominal)
         self._last_residual = math.inf
         self._least_residual = math.inf
         self._contraction = _INITIAL_CONTRACTION
@@ -136,7 +139,7 @@ class PolicyIteration(ValueIteration):
     @property
     def iteration_limit(self) -> int:
         limit = super().iteration_limit
-        if self._mesh.extrapolate:  # It may have to fall back on value iteration.
+        if self._may_stall:  # It may have to fall back on value iteration.
             return limit
         return min(limit, sum(self._mesh.shape) + _MOST_POLICY_ITERATIONS)
 
@@ -155,7 +158,7 @@ class PolicyIteration(ValueIteration):
         self._last_residual = residual
         fallback = self._fallback
         self._fallback = None
-        if stalled and fallback is not None and self._mesh.extrapolate:
+        if stalled and fallback is not None and self._may_stall:
             self._fallback_length *= 2
             self._fallback_remaining = self._fallback_length
             return fallback
@@ -193,13 +196,13 @@ class PolicyIteration(ValueIteration):
         last_residual = math.inf
         for _ in range(_MOST_ADVERSARY_ITERATIONS):
             values = self._transitions.evaluate_chain(values, sweep, tolerance)
-            if self._operators.grid.program.noise.nominal:
+            if self._operators.grid.problem.is_nominal:
                 return values, sweep
             sweep = self._operators.keep_controls(values, sweep, Effort(_STEP_SHARE * tolerance))
             residual = largest_change(sweep.values, values)
             if residual <= tolerance:
                 break
-            if self._mesh.extrapolate and residual >= last_residual:
+            if self._may_stall and residual >= last_residual:
                 break
             last_residual = residual
         return sweep.values, sweep

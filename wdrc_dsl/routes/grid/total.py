@@ -9,6 +9,9 @@ So `anchored` finds w with its policy and adversary, and `chains` gives their un
 One more sweep measures |T v - v|. That times the expected number of stages estimates the error. If
 it is too large, or the total is infinite, the discount moves closer to 1.
 
+Nodes beyond a feasible set or a stop get no linear offsets here, since a policy that can wait there
+would collect them for ever.
+
 Source: Blackwell, "Discrete dynamic programming", 1962.
 """
 
@@ -97,13 +100,10 @@ class _TotalSearch:
             if iteration.is_solved(self._noise * self._typical, self._noise):
                 noisy_sweeps += 1
             if iteration.is_solved(tolerance, share) or noisy_sweeps >= _NOISY_SWEEPS:
-                if not iteration.extend_once(self._accuracy):
-                    return
-                noisy_sweeps = 0
-            elif iteration.exhausted:
                 return
-            else:
-                iteration.evaluate_policy(tolerance, share)
+            if iteration.exhausted:
+                return
+            iteration.evaluate_policy(tolerance, share)
 
     def policy_total(self) -> ChainTotal:
         """Return the undiscounted total of the last sweep's policy and adversary."""

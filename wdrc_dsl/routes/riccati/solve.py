@@ -102,7 +102,7 @@ def _penalty_and_saddles(
     except Unstabilisable as error:
         raise SolveError(_unstabilisable_message(form, error)) from None
     except Unbounded as error:
-        raise SolveError(_unbounded_message(form, error)) from None
+        raise SolveError(unbounded_message(form, error)) from None
 
 
 def _with_stability(
@@ -169,7 +169,8 @@ def _undiscounted_mode_message(form: LinearQuadratic, opening: str, growth: floa
     return f"{opening} that {effect}. {advice}, or use a discount below 1."
 
 
-def _unbounded_message(form: LinearQuadratic, error: Unbounded) -> str:
+def unbounded_message(form: LinearQuadratic, error: Unbounded) -> str:
+    """Return why the objective has no optimum, in the user's names."""
     problem = form.problem
     if problem.sign > 0:
         shape, side = "convex", "below"
