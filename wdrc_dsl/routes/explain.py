@@ -33,6 +33,7 @@ def explain(problem: Problem, options: Options) -> Explanation:
         f"  states: {_listed(problem.states + problem.chains)}",
         f"  controls: {_listed(problem.controls)}",
         f"  disturbances: {_listed(problem.disturbances)}",
+        *([f"  recourse: {_listed(problem.recourse)}"] if problem.recourse else []),
         *_ambiguity_lines(problem),
         f"Route: {description.method}, {description.backend} back end",
         *(f"  {_why_not(other)}" for other in passed_over),

@@ -17,7 +17,7 @@ from itertools import chain
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats, Ints, largest
+from wdrc_dsl.arrays import Floats, Ints, evenly_chosen, largest, repeated_rows
 from wdrc_dsl.compiler import operations as op
 from wdrc_dsl.compiler.functions import Function, distances, stage_lowering
 from wdrc_dsl.errors import SolveError
@@ -27,7 +27,7 @@ from wdrc_dsl.routes.grid.table import StageTable, TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import ExpressionCost
 from wdrc_dsl.routes.stage.inner_maximum import KINDS, Verdict
 from wdrc_dsl.routes.stage.program import StageProgram
-from wdrc_dsl.routes.stage.step import Effort
+from wdrc_dsl.routes.stage.step import BellmanStep, Effort
 from wdrc_dsl.routes.stage.support import far_box
 
 #: The most stages, states and samples at which a cut is tested.
@@ -95,12 +95,19 @@ def _cut_warnings(grid: Discretisation, program: StageProgram, uses: list[_Use])
     cuts = [tuple(cut) for cut in np.argwhere(np.isinf(problem.support) & np.isfinite(support))]
     if not cuts and noise.spends_budget:
         return
-    for index in _spread(len(uses), _MOST_STAGES):
+    if problem.r and grid.backend != "native":  # The test needs the native search for recourse.
+        for side, column in cuts:
+            yield (
+                f"The support of '{problem.w[column]}' is open, but its grid ends at "
+                f"{support[side, column]:g}, so the worst case may be too mild. {_remedy(program)}"
+            )
+        return
+    for index in evenly_chosen(len(uses), _MOST_STAGES):
         table, nodes = uses[index]
         finite = nodes[np.isfinite(table.cost.costs[nodes])]
         if len(finite) == 0:
             continue
-        nodes = finite[_spread(len(finite), _MOST_STATES)]
+        nodes = finite[evenly_chosen(len(finite), _MOST_STATES)]
         points, controls = grid.mesh.points[nodes], table.controls[nodes]
         worst = _worst_cases(program, table, points, controls)
         _require_no_escape(program, table, points, worst)
@@ -120,18 +127,17 @@ def _remedy(program: StageProgram) -> str:
     return "Widen the grid, or declare the support if it does end there."
 
 
-def _spread(count: int, most: int) -> np.ndarray:
-    """Return at most `most` evenly spread indices, with the first and the last."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+def _native_step(program: StageProgram) -> BellmanStep:
+    from wdrc_dsl.routes.grid.native.recourse import native_step
+
+    return native_step(program)
 
 
 def _worst_cases(
     program: StageProgram, table: StageTable, points: Floats, controls: Floats
 ) -> Distributions:
     """Return the worst cases from the native step, whose atom i comes from sample i."""
-    from wdrc_dsl.routes.grid.native.step import NativeStep
-
-    step = NativeStep(program)
+    step = _native_step(program)
     return step.policy_operator(points, table.cost_to_go, table.time, controls, Effort(0.0)).worst
 
 
@@ -171,7 +177,7 @@ def _cut_matters(
     # Half of the tested samples are those whose atoms come closest to the cut.
     count, outward = len(noise.samples), 1 if side else -1
     closest = np.argsort(-(outward * worst.atoms[:, :count, column]).max(axis=0))
-    chosen = np.union1d(closest[: _MOST_SAMPLES // 2], _spread(count, _MOST_SAMPLES // 2))
+    chosen = np.union1d(closest[: _MOST_SAMPLES // 2], evenly_chosen(count, _MOST_SAMPLES // 2))
     samples, weights = noise.samples[chosen], noise.weights[chosen]
     ends = support[side, column] + outward * np.ptp(support[:, column]) * _BEYOND
     if problem.w[column].is_integer:
@@ -225,7 +231,13 @@ def _losses(
         cost = lower.graph.apply(op.ADD, cost, cost_to_go.discounted_node(lower))
     goes_on = sympy.Or(*problem.continues) if problem.continues else sympy.true
     function = Function(lower.graph, [cost, lower(goes_on), *map(lower, problem.dynamics)])
-    outputs = function(point, control, disturbances.reshape(-1, len(problem.w)))
+    rows_of_w = disturbances.reshape(-1, len(problem.w))
+    recourse = np.zeros((len(rows_of_w), 0))
+    if problem.r:
+        repeated = repeated_rows(point, control, len(rows_of_w))
+        arguments = *repeated, rows_of_w, cost_to_go, table.time, Effort(0.0)
+        recourse = _native_step(grid.program.by_set[0]).best_recourse(*arguments)
+    outputs = function(point, control, rows_of_w, recourse)
     losses, counts, next_states = outputs[:, 0], outputs[:, 1] != 0, outputs[:, 2:]
     if isinstance(cost_to_go, TabulatedCost) and problem.discount > 0:
         defined = np.isfinite(next_states).all(axis=1)
@@ -234,4 +246,5 @@ def _losses(
         following = np.hstack([next_states[rows], regime])
         losses[rows] += problem.discount * grid.mesh.interpolate(cost_to_go.expected, following)
         losses[~defined] = np.nan
+    losses[np.isnan(recourse).any(axis=1)] = np.inf
     return losses.reshape(disturbances.shape[:-1])

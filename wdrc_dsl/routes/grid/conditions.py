@@ -90,7 +90,9 @@ class Scales:
         if residual.has(*problem.u):
             points, controls = self.scatter(time)
         function = stage_function(problem, [residual], time)
-        return function(points, controls, problem.noises[0].samples[0])[..., 0]
+        return function(points, controls, problem.noises[0].samples[0], np.zeros(len(problem.r)))[
+            ..., 0
+        ]
 
 
 def split_infinite(term: sympy.Expr, sign: int) -> tuple[sympy.Expr, sympy.Basic]:
@@ -152,7 +154,7 @@ def as_constraints(condition: sympy.Basic, scales: Scales) -> list[Constraint]:
 def _residual(condition: sympy.Basic, scales: Scales) -> sympy.Expr:
     """Return an expression without units that is not positive just where a condition holds."""
     problem = scales.problem
-    if condition.free_symbols.isdisjoint(problem.x + problem.u + problem.w):
+    if condition.free_symbols.isdisjoint(problem.x + problem.u + problem.w + problem.r):
         return indicator(condition)
     if isinstance(condition, sympy.And | sympy.Or):
         combine = sympy.Max if isinstance(condition, sympy.And) else sympy.Min

@@ -101,7 +101,8 @@ class StateConstraints:
             constraints += [early for c in ahead for early in self._stage_earlier(c, next_time)]
         if term is problem.stage_term and tuple(constraints) == problem.constraints:
             return problem
-        return replace(problem, stage_term=term, constraints=tuple(constraints))
+        constraints += problem.recourse_constraints
+        return with_constraints(replace(problem, stage_term=term), constraints)
 
     def _split(self, term: sympy.Expr, scales: Scales) -> tuple[sympy.Expr, list[Constraint]]:
         if not self.interpolates:
@@ -123,7 +124,7 @@ class StateConstraints:
         return [
             constraint
             for constraint in self._all
-            if constraint.residual.free_symbols.isdisjoint(problem.u)
+            if constraint.residual.free_symbols.isdisjoint(problem.u + problem.r)
             and not constraint.residual.free_symbols.isdisjoint(problem.x)
         ]
 
@@ -141,9 +142,12 @@ class StateConstraints:
     def _defined_everywhere(self) -> bool:
         """Whether the stage surely has controls, a cost and a next state at any state."""
         problem, (term, _) = self.grid.problem, self.finite_term
-        if any(end.has(*problem.x) for pair in problem.bounds for end in pair):
+        if any(
+            end.has(*problem.x) for pair in problem.bounds + problem.recourse_bounds for end in pair
+        ):
             return False
         others = [c.residual for c in self._all if c not in self._on_state_alone]
+        others += [c.residual for c in problem.recourse_constraints]
         lower = stage_lowering(problem, 0)
         graph = lower.graph
         for node in graph.needed(map(lower, [term, *problem.dynamics, *others])):
@@ -181,8 +185,8 @@ class StateConstraints:
     def _where_occurring(self, constraint: Constraint) -> Iterator[Constraint]:
         """Yield constraints that impose one for the disturbances that can occur."""
         problem = self.grid.problem
-        if not constraint.robust:
-            yield constraint
+        if not constraint.robust or constraint.residual.has(*problem.r):
+            yield constraint  # The recourse meets its constraints at each disturbance in turn.
         elif constraint.equality:
             for residual in constraint.residual, -constraint.residual:
                 yield from self._where_occurring(
@@ -205,6 +209,13 @@ def _occurring_cases(problem: Problem, constraint: Constraint) -> Iterator[Const
     for sample in _deciding_samples(problem, constraint.residual):
         case = dict(zip(problem.w, sample.tolist(), strict=True))
         yield replace(constraint, residual=_at(constraint.residual, case), robust=False)
+
+
+def with_constraints(problem: Problem, constraints: Sequence[Constraint]) -> Problem:
+    """Return the problem with just these constraints, on its controls or on its recourse."""
+    late = tuple(c for c in constraints if not c.residual.free_symbols.isdisjoint(problem.r))
+    early = tuple(c for c in constraints if c not in late)
+    return replace(problem, constraints=early, recourse_constraints=late)
 
 
 def on_support(grid: Discretisation, constraint: Constraint) -> Iterator[Constraint]:

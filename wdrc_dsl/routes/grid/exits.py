@@ -33,7 +33,7 @@ class ExitChance:
         if self._grid.stopping.covers_mesh(time):
             return
         size = sweep.worst.weights.size
-        if size > _BATCH:
+        if size > _BATCH or self._grid.problem.r:
             chance = Transitions(self._grid, time, points).outside_probability(sweep)
             self._largest = max(self._largest, chance)
             return

@@ -111,7 +111,7 @@ class Flow:
 
     def _worst_cases(self, table: StageTable) -> Distributions:
         nodes, problem = self.grid.mesh.points, self.grid.problem
-        if problem.is_nominal:
+        if problem.is_nominal and not problem.r:
             return nominal_distributions(
                 problem, table.time, self.grid.stopping.stand_ins(nodes, table.time)
             )

@@ -78,7 +78,7 @@ class Leaving:
         """Return the error that a stage adds at each node, and record its exits."""
         mesh, problem = self._mesh, run.grid.problem
         cases = [run.sweep.worst]
-        if not problem.is_nominal:
+        if not (problem.is_nominal or problem.r):  # Recourse is known at the worst case only.
             cases.append(run.transitions.nominal)
         totals = np.zeros((len(cases), mesh.size))
         for total, distributions in zip(totals, cases, strict=True):

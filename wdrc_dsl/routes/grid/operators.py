@@ -175,7 +175,8 @@ class Operators:
         """Raise if the controls' own bounds are empty somewhere, or no node has a control."""
         problem, nodes, time = self._problem, self.grid.mesh.points, stage.time
         as_declared = stage.stage.problem is problem and stage.next_margins is None
-        is_hopeless = infeasible.all() and as_declared and not problem.has_robust_constraints
+        uses_disturbances = problem.has_robust_constraints or bool(problem.r)
+        is_hopeless = infeasible.all() and as_declared and not uses_disturbances
         infeasible = infeasible & ~self.grid.stopping.holds(nodes, time)
         if not is_hopeless:
             allowed = self.stages.constraints.limits(time).hold(nodes)

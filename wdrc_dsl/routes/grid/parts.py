@@ -68,8 +68,10 @@ def other_parts(trials: Trials, base: Trial, target: Target) -> dict[str, Part]:
     """Return the errors of the parts other than the states, without those that are exact."""
     grid, parts = base.grid, {}
     problem = grid.problem
-    scans = grid.backend == "native" and not all(u.is_integer for u in problem.u)
-    if scans and trials.task.policy is None:
+    searched = problem.u if trials.task.policy is None else ()
+    if grid.recourse_policy is None:
+        searched += problem.r
+    if grid.backend == "native" and not all(symbol.is_integer for symbol in searched):
         steps = [variants.finer_controls] * 2
         parts["controls"] = _search_part(trials, base, target, "a finer scan", steps)
     if base.report.inner_maximum == "grid":

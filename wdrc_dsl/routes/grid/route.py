@@ -12,7 +12,7 @@ from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import short_count
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import Answer, Record
+from wdrc_dsl.routes.answer import Answer, Record, recourse_policy
 from wdrc_dsl.routes.grid import adversary
 from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
@@ -125,11 +125,13 @@ class GridRoute(Route):
     def _discretisation(self, backend: str) -> Discretisation:
         problem, options = self.task.problem, self.task.options
         requests = read_grid(problem, options.grid)
-        return Discretisation(problem, requests, backend, options.solver, options.outside)
+        given = recourse_policy(problem, self.task.policy)
+        return Discretisation(problem, requests, backend, options.solver, options.outside, given)
 
     def _backend(self) -> tuple[str, str]:
         task = self.task
-        return choose_backend(task.problem, task.options, searching=task.policy is None)
+        finds_recourse = bool(task.problem.r) and recourse_policy(task.problem, task.policy) is None
+        return choose_backend(task.problem, task.options, task.policy is None or finds_recourse)
 
     def _method(self) -> tuple[str, str]:
         """Return the method and the reason for it."""
@@ -166,6 +168,11 @@ class GridRoute(Route):
             yield f"{scanned} controls scanned at each, then refined"
         if any(symbol.is_integer for symbol in problem.u):
             yield "every feasible value of the integer controls tried"
+        if not all(symbol.is_integer for symbol in problem.r):
+            scanned = short_count(math.prod(map(len, program.late.scans)))
+            yield f"{scanned} values of the recourse scanned at each disturbance, then refined"
+        if any(symbol.is_integer for symbol in problem.r):
+            yield "every feasible value of the integer recourse tried at each disturbance"
         if problem.w:
             most = max(len(own.candidates.points) for own in program.by_set)
             yield f"{most:,} disturbance points" + (" at most" if problem.selector else "")

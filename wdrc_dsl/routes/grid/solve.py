@@ -56,6 +56,7 @@ def solve_on_grid(grid: Discretisation, task: Task, progress: Progress) -> GridR
     warnings = [*grid.program.grid_warnings(), *warnings, *infinite_warnings, *operators.warnings()]
     if optimal:
         warnings += diagnostics.range_warnings(grid, tables)
+    warnings += diagnostics.recourse_range_warnings(grid, tables)
     notes = [*findings.notes, *operators.approximations()]
     if report.outside_probability and grid.outside == "extrapolate":
         notes.append("Extrapolation is not a contraction, so the iteration error is an estimate.")

@@ -16,7 +16,12 @@ from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Constraint, Problem, Variable
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.conditions import Scales
-from wdrc_dsl.routes.grid.constraints import StateConstraints, on_support, unit_free
+from wdrc_dsl.routes.grid.constraints import (
+    StateConstraints,
+    on_support,
+    unit_free,
+    with_constraints,
+)
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import (
     LARGEST_MARGIN,
@@ -35,6 +40,8 @@ _RELAXATION = 1.0
 _MOST_DISTURBANCES = 256
 #: There are at most so many values of each continuous disturbance.
 _MOST_VALUES = 65
+#: With recourse there are so many, since each needs a search.
+_VALUES_WITH_RECOURSE = 9
 #: An open side of the support is taken to lie so many times as far as the samples reach.
 _FAR = 1e6
 #: The reach of a disturbance is measured at about so many nodes.
@@ -71,6 +78,13 @@ class Stage:
         cost, effort = self._to_minimise(margins), Effort(_MARGIN_ACCURACY)
         return self._firm.bellman_operator(points, cost, time, None, effort).controls
 
+    def safest_recourse(
+        self, points: Floats, controls: Floats, disturbances: Floats, margins: Floats, time: int
+    ) -> Floats:
+        """Return the recourse that keeps the constraints with the least next margin, or NaN."""
+        cost, effort = self._to_minimise(margins), Effort(_MARGIN_ACCURACY)
+        return self._firm.best_recourse(points, controls, disturbances, cost, time, effort)
+
     def margins_of(
         self, points: Floats, controls: Floats, margins: Floats | None, time: int
     ) -> Floats:
@@ -100,8 +114,11 @@ class Stage:
                 soft = [*soft, *on_support(self.grid, constraint)]
             else:
                 hard.append(constraint)
+        recourse, late_limits = _free_recourse(problem)
+        hard += [constraint for constraint in late_limits if constraint.equality]
+        soft += [constraint for constraint in late_limits if not constraint.equality]
         scales = Scales(problem, self.mesh.box, problem.distinct_times)
-        problem = replace(problem, controls=controls)
+        problem = replace(problem, controls=controls, recourse=recourse)
         step = self._relaxing(problem, hard, soft, scales)
 
         # A constraint that every node can keep needs no margin. If it had one, a state that must
@@ -124,7 +141,7 @@ class Stage:
         loose = [Constraint(r - _RELAXATION, False, False, r) for r in residuals]
         violation = sympy.Max(-LARGEST_MARGIN, *residuals, evaluate=False)
         return self._margin_step(
-            replace(problem, stage_term=violation, constraints=(*hard, *loose))
+            with_constraints(replace(problem, stage_term=violation), hard + loose)
         )
 
     def _without_controls(self, step: BellmanStep) -> int:
@@ -154,7 +171,8 @@ class Stage:
         They cover the support or the samples, with next states about a cell apart.
         """
         samples = problem.noise.samples
-        used = [j for j, w in enumerate(problem.w) if any(f.has(w) for f in problem.dynamics)]
+        parts = problem.stage_parts if problem.r else problem.dynamics
+        used = [j for j, w in enumerate(problem.w) if any(part.has(w) for part in parts)]
         if not used:
             return samples[:1].copy()
         if problem.noise.transports:
@@ -187,6 +205,8 @@ class Stage:
     def _values_needed(self, problem: Problem, column: int, low: float, high: float) -> int:
         """Return how many values of a disturbance leave no cell between their next states."""
         mesh = self.mesh
+        if problem.r:
+            return _VALUES_WITH_RECOURSE
         if problem.varies_in_time:
             return _MOST_VALUES
         points, controls = Scales(problem, mesh.box, [0]).scatter(0)
@@ -258,11 +278,31 @@ def _free_solved_controls(problem: Problem) -> tuple[tuple[Variable, ...], list[
         used = [u for u in problem.u if not u.is_integer and constraint.residual.has(u)]
         if constraint.equality and used and constraint.residual.has(*problem.x):
             solved.add(used[-1])
+    return _without_bounds(problem.controls, solved)
+
+
+def _free_recourse(problem: Problem) -> tuple[tuple[Variable, ...], list[Constraint]]:
+    """Return the recourse without the bounds that may fail, and those with its constraints."""
+    varying = problem.x + problem.u + problem.w + problem.r
+    pairs = zip(problem.r, problem.recourse_bounds, strict=True)
+    freed = {r for r, ends in pairs if any(end.has(*varying) for end in ends)}
+    for constraint in problem.recourse_constraints:
+        used = [r for r in problem.r if not r.is_integer and constraint.residual.has(r)]
+        if constraint.equality and used:
+            freed.add(used[-1])
+    recourse, bounds = _without_bounds(problem.recourse, freed)
+    return recourse, [*bounds, *problem.recourse_constraints]
+
+
+def _without_bounds(
+    variables: tuple[Variable, ...], freed: set[sympy.Symbol]
+) -> tuple[tuple[Variable, ...], list[Constraint]]:
+    """Return the variables with some entries unbounded, and the bounds of those as constraints."""
     controls, bounds = [], []
-    for control in problem.controls:
+    for control in variables:
         lower, upper = list(control.lower), list(control.upper)
         for entry, symbol in enumerate(control.symbols):
-            if symbol in solved:
+            if symbol in freed:
                 residuals = lower[entry] - symbol, symbol - upper[entry]
                 finite = [r for r in residuals if not r.has(sympy.oo, -sympy.oo)]
                 bounds += [Constraint(r, False, False, r) for r in finite]

@@ -73,6 +73,8 @@ class Transitions:
         def largest_chance(rows: slice, states: Floats, weights: Floats) -> float:
             return float((weights * mesh.outside(states)).sum(axis=1).max())
 
+        if self._grid.problem.r:  # The recourse is known at the worst case only.
+            return min(max(self.map_chunks(largest_chance, sweep, sweep.worst)), 1.0)
         chance = max(self.map_chunks(largest_chance, sweep, self.nominal))
         if not problem.is_nominal:
             worst_chance = max(self.map_chunks(largest_chance, sweep, sweep.worst))

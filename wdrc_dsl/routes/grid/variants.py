@@ -44,10 +44,12 @@ def coarser_states(grid: Discretisation) -> Discretisation:
 
 
 def finer_controls(grid: Discretisation) -> Discretisation:
-    """Return the discretisation with a scan of the continuous controls twice as fine."""
+    """Return the discretisation whose scans of the controls and the recourse are twice as fine."""
+    programs = [grid.program, grid.program.late] if grid.problem.r else [grid.program]
     requests = {
         u: _finer(grid.requests[u], len(scan), 2)
-        for u, scan in zip(grid.problem.u, grid.program.scans, strict=True)
+        for program in programs
+        for u, scan in zip(program.problem.u, program.scans, strict=True)
         if not u.is_integer
     }
     return _with_requests(grid, requests)
@@ -76,7 +78,7 @@ def finer_disturbances(grid: Discretisation) -> Discretisation:
 def climbing(grid: Discretisation) -> Discretisation:
     """Return the discretisation whose adversary also climbs from its points to the worst ones."""
     fixed = with_axes(grid, grid.mesh.axes)
-    return _Climbing(fixed.problem, fixed.requests, fixed.backend, fixed.solver, fixed.outside)
+    return _Climbing(**{own.name: getattr(fixed, own.name) for own in fields(fixed)})
 
 
 def widened(grid: Discretisation, reaches: Mapping[Side, float]) -> Discretisation:
