@@ -24,10 +24,10 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, largest
-from wdrc_dsl.errors import SolveError
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.grid.anchored import FIRST_RATE, AnchoredIteration
 from wdrc_dsl.routes.grid.chains import ChainTotal, chain_total
+from wdrc_dsl.routes.grid.endless import edge_warnings, endless_message, require_some_finite
 from wdrc_dsl.routes.grid.iteration import ROUNDING, Outcome
 from wdrc_dsl.routes.grid.linear import ChainSystem
 from wdrc_dsl.routes.grid.schemes import value_scale
@@ -49,6 +49,8 @@ _SEARCH_NOISE = {"native": 1e-9, "pyomo": 1e-6}
 _NOISY_SWEEPS = 4
 #: The discount may take at most this share off the value over the expected number of stages.
 _MOST_DISCOUNTING = 1e-3
+#: Rounding excuses an error beyond `tol` as far as it adds up over so many stages.
+_LONGEST_EXCUSED = 1e4
 #: The rate at which the gain of another policy is summed, so that the sum exists.
 _SUMMING_RATE = 1e-13
 
@@ -64,7 +66,7 @@ def iterate_total(iteration: AnchoredIteration, options: Options, progress: Prog
         if endless.any() and rate != _RATES[-1] and not iteration.exhausted:
             continue  # A policy that ends may only have been too costly for this discount.
         if endless.any() and not iteration.exhausted:
-            _require_some_finite(iteration, chain)
+            require_some_finite(iteration, chain)
         outcome = search.outcome(chain)
         is_patient = rate * chain.duration <= _MOST_DISCOUNTING
         if iteration.exhausted or (outcome.converged and is_patient):
@@ -120,14 +122,16 @@ class _TotalSearch:
         target = self._tol * min(1.0, value_scale(values[finite]))
         error = math.inf
         if self._settled and math.isfinite(duration):
-            target = max(target, self._resolution * largest(values[finite]) * duration)
+            rounding = self._resolution * largest(values[finite])
+            target = max(target, rounding * min(duration, _LONGEST_EXCUSED))
             error = self._error(values, finite, duration)
         if endless.any() and iteration.exhausted:
             error = math.inf
         elif endless.any():
             values[endless] = np.inf
-            warnings.append(_endless_message(iteration, chain))
+            warnings.append(endless_message(iteration, chain))
         values[np.isinf(iteration.sweep.values)] = np.inf
+        warnings += edge_warnings(iteration, self._matrix, self._costs, values)
         return Outcome(
             replace(iteration.sweep, values=values),
             tuple(iteration.residuals),
@@ -168,44 +172,3 @@ class _TotalSearch:
         system = ChainSystem((1 - _SUMMING_RATE) * matrix.tocsr(), iteration.banded)
         gains = system.solve(np.where(differs, abs(change), 0.0))
         return max(stage_error * duration, largest(gains[finite]))
-
-
-def _require_some_finite(iteration: AnchoredIteration, chain: ChainTotal) -> None:
-    """Raise if a total is infinitely good, or none is finite but where a stop already holds."""
-    finite = np.isfinite(chain.totals) & iteration.feasible & _going_on(iteration)
-    if (chain.averages < 0).any() or not finite.any():
-        message = _endless_message(iteration, chain)
-        raise SolveError(message[0].lower() + message[1:])
-
-
-def _going_on(iteration: AnchoredIteration) -> Bools:
-    """Return whether each node is one where no rule on the states alone has stopped the model."""
-    return ~iteration.operators.grid.stopping.holds(iteration.mesh.points, 0)
-
-
-def _endless_message(iteration: AnchoredIteration, chain: ChainTotal) -> str:
-    """Return from which nodes the total is infinite, why, and what to do."""
-    problem, points = iteration.problem, iteration.operators.points
-    going_on = _going_on(iteration)
-    if (chain.averages < 0).any():
-        endless, cause = np.isneginf(chain.totals), "it can go on for ever"
-    else:
-        endless = np.isinf(chain.totals)
-        cause = "no stop is reached" if problem.stops else "it goes on for ever"
-    # The trouble lies at a recurrent node, so one of those is named.
-    recurrent = endless & (chain.averages != 0)
-    if (recurrent & going_on).any():
-        recurrent &= going_on
-    node, count = recurrent.argmax(), (endless & going_on).sum()
-    nodes = "every node" if count == len(points) else f"{count} of {len(points)} nodes"
-    message = (
-        f"The total is infinite from {nodes}. From {problem.where(points[node], 0)}, {cause}, and "
-        f"the stage term averages {problem.sign * chain.averages[node]:.4g}. "
-    )
-    if problem.stops:
-        message += "Check the stops, use a discount below 1, or remove them and use average=True."
-    else:
-        message += "For the long-run average use average=True, or else a discount below 1."
-    if not iteration.mesh.integer.all() and (chain.averages >= 0).all():
-        message += " If the state should come to rest at no cost, the grid needs a node there."
-    return message
