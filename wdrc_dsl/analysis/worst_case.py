@@ -50,6 +50,7 @@ class WorstCase(Tabular):
         pairs = list(zip(self.weights, self.atoms, strict=True))
         if len(pairs) <= _MOST_ROWS:
             return [(weight, *atom) for weight, atom in pairs]
+        pairs.sort(key=lambda pair: -round(pair[0] / _NEGLIGIBLE_WEIGHT))
         moved = [(weight, *atom) for weight, atom in pairs if tuple(atom) not in self._samples]
         unmoved = [(weight, *atom) for weight, atom in pairs if tuple(atom) in self._samples]
         ellipsis = ("...",) * len(self._header())
@@ -57,7 +58,8 @@ class WorstCase(Tabular):
 
     def _notes(self) -> tuple[str, ...]:
         if self.weights.ndim == 1 and len(self.weights) > _MOST_ROWS:
-            return (f"{len(self.weights)} atoms in all; those off the samples come first.",)
+            order = "those off the samples come first, then the heaviest"
+            return (f"{len(self.weights)} atoms in all; {order}.",)
         return ()
 
 

@@ -174,33 +174,42 @@ def _as_text(solution: Solution, points: Floats) -> str:
     """Return the report, the table at the points, and the worst case at the middle one."""
     answer = solution._answer
     header, rows = policy_table(answer, 0, points)
-    parts = ["Report:", textwrap.indent(str(solution.report), "  "), "", text_table(rows, header)]
-    feasible = points[np.isfinite(answer.values(points, 0))]
-    if answer.problem.w and len(feasible) > 0:
-        point = feasible[len(feasible) // 2]
-        if 0 < len(point) <= _MOST_STATES_IN_HEADING:
-            heading = f"At {describe(answer.problem.coordinates, point)}:"
-        else:
-            heading = "In the middle row:"
-        parts += ["", heading, str(solution.worst_case(_state_by_name(solution, point)))]
+    parts = ["Report:", textwrap.indent(str(solution.report), "  "), ""]
+    if answer.average is not None:
+        parts += [f"Long-run average: {answer.average:.6g}. The values below are relative.", ""]
+    parts.append(text_table(rows, header))
+    active = points[np.isfinite(answer.values(points, 0)) & ~answer.stopped(points, 0)]
+    if answer.problem.w and len(active) > 0:
+        point = active[len(active) // 2]
+        parts.append("")
+        if len(point) > _MOST_STATES_IN_HEADING:
+            parts.append("In the middle row:")
+        elif len(point) > 0:
+            parts.append(f"At {describe(answer.problem.coordinates, point)}:")
+        parts.append(str(solution.worst_case(_state_by_name(solution, point))))
     return "\n".join(parts)
 
 
 def _as_record(solution: Solution, points: Floats) -> dict[str, Any]:
     """Return what ``--json`` prints."""
-    return {
-        "model": solution._answer.problem.name,
+    answer = solution._answer
+    record: dict[str, Any] = {
+        "model": answer.problem.name,
         "report": asdict(solution.report),
         "table": [_record_at(solution, point) for point in points],
     }
+    if answer.average is not None:
+        record["average"] = answer.average
+    return record
 
 
 def _record_at(solution: Solution, point: Floats) -> dict[str, Any]:
-    """Return one row of the JSON table. An infeasible state has no policy and no worst case."""
+    """Return one row of the JSON table. An infeasible or stopped state has only a value."""
     state = _state_by_name(solution, point)
     value = solution.value(state)
     row: dict[str, Any] = {"state": state, "value": value, "policy": None, "worst_case": None}
-    if math.isfinite(value):
+    answer = solution._answer
+    if math.isfinite(value) and not answer.stopped(point[None], 0)[0]:
         worst = solution.worst_case(state)
         row["policy"] = solution.policy(state)
         row["worst_case"] = {
@@ -208,6 +217,11 @@ def _record_at(solution: Solution, point: Floats) -> dict[str, Any]:
             "weights": worst.weights,
             "multiplier": worst.multiplier,
         }
+        problem = answer.problem
+        if problem.r and problem.w:
+            seen = by_name(problem.disturbances, worst.atoms.reshape(-1, len(problem.w)))
+            chosen = solution.policy({**state, **seen})
+            row["worst_case"]["recourse"] = {r.name: chosen[r.name] for r in problem.recourse}
     return row
 
 

@@ -32,6 +32,8 @@ from wdrc_dsl.errors import warn
 _DEGREE_MARGIN = 0.25
 #: The integral of the density, and the sum of a rule's weights, may miss 1 by this much.
 _MASS_TOLERANCE = 1e-6
+#: A node this near the centre, as a share of the least distance between nodes, is put on it.
+_ROUNDING = 1e-13
 
 
 def continuous_rule(law: Law, nodes: int) -> tuple[Floats, Floats]:
@@ -83,6 +85,9 @@ def _gaussian_rule(
         following = ((values - diagonal[k]) * current - beside[k] * previous) / beside[k + 1]
         previous, current = current, following
         squares += current**2
+    closest = np.diff(values).min() if nodes > 1 else 0
+    # The middle node of a symmetric distribution differs from the centre by rounding alone.
+    values[abs(values) < _ROUNDING * closest] = 0
     return centre + values, 1 / squares
 
 
