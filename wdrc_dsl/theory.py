@@ -26,6 +26,7 @@ it pays at most penalty * D**p a stage. So a penalty solution's true expected co
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,11 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.functions import distances
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.ambiguity import Metric, WassersteinBall
-from wdrc_dsl.language.resolution import symbolic_distance
+from wdrc_dsl.language.noise import Noise
+from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.resolution import naming_set, symbolic_distance
 from wdrc_dsl.language.samples import Samples, arrange_samples
+from wdrc_dsl.language.seasons import by_key
 from wdrc_dsl.memory import require_memory
 from wdrc_dsl.routes.options import positive_integer
 from wdrc_dsl.solution import Solution
@@ -124,30 +128,72 @@ def modified_policy_iteration_count(epsilon: float, *, discount: float, residual
     return count
 
 
-def penalty_certificate(solution: Solution, at: Any, *, distance: float) -> float | Floats:
+def penalty_certificate(solution: Solution, at: Any, *, distance: Any) -> float | Floats:
     """Return a bound on a penalty solution's true expected total from the states `at`.
 
     The value alone is no bound. It becomes one after charging ``penalty * distance**p`` a stage,
     where `distance` is at least the Wasserstein distance from the samples to the truth. For a
-    model of the long-run average, the bound is on that average.
+    model of the long-run average, the bound is on that average. Several sets may have a list or
+    dict of distances, like their own.
     """
     answer = solution._answer
-    problem, noise = answer.problem, answer.problem.noise
-    _require(noise.penalty is not None, "the solution must come from a WassersteinPenalty")
-    _require(distance >= 0, "the distance cannot be negative")
-    if problem.average:
-        return solution.average + problem.sign * noise.size * distance**noise.p
+    problem = answer.problem
+    has_penalty = any(noise.penalty is not None for noise in problem.noises)
+    _require(has_penalty, "the solution must come from a WassersteinPenalty")
+    charges = _charges_by_key(problem, distance)
     if answer.stage_count is None:
+        charge = _stage_charge(problem, charges, 0)
+        if problem.average:
+            return solution.average + problem.sign * charge
         _require(problem.discount < 1, "a total needs a horizon, or a discount below 1")
-        discounted_stages = 1 / (1 - problem.discount)
+        total = charge / (1 - problem.discount)
     else:
-        remaining = answer.stage_count - solution._stage
-        discounted_stages = sum(problem.discount**t for t in range(remaining))
-    with np.errstate(over="ignore"):
-        charge = (
-            float(np.power(noise.size ** (1 / noise.p) * distance, noise.p)) * discounted_stages
+        stages = range(solution._stage, answer.stage_count)
+        total = sum(
+            problem.discount**step * _stage_charge(problem, charges, answer.time(stage))
+            for step, stage in enumerate(stages)
+            if problem.discount**step > 0
         )
-    return solution.value(at) + problem.sign * charge
+    return solution.value(at) + problem.sign * total
+
+
+def _charges_by_key(problem: Problem, distance: Any) -> list[float]:
+    """Return what a stage is charged under the set of each key, or under the only set."""
+    seasons = problem.seasons
+    if seasons is None:
+        return [_charge(problem.noise, distance)]
+    lengths = [distance] * len(seasons.keys)
+    if by_key(distance) is not None:
+        lengths = seasons.for_each_key(distance, "a distance")
+    charges = []
+    for index, length in zip(seasons.indices, lengths, strict=True):
+        with naming_set(seasons, index):
+            charges.append(_charge(problem.noises[index], length))
+    return charges
+
+
+def _charge(noise: Noise, distance: Any) -> float:
+    """Return the price of moving a set's samples by a distance. A ball must allow it as it is."""
+    _require(isinstance(distance, numbers.Real), f"the distance must be a number, not {distance}")
+    _require(distance >= 0, "the distance cannot be negative")
+    if noise.penalty is None:
+        reach = noise.size if noise.transports else 0.0
+        _require(
+            distance <= reach,
+            f"the value allows for a distance of {reach:g} only, not {distance:g}. Give a list or "
+            "dict of distances like the sets, or use a WassersteinPenalty there",
+        )
+        return 0.0
+    with np.errstate(over="ignore"):
+        return float(np.power(noise.size ** (1 / noise.p) * distance, noise.p))
+
+
+def _stage_charge(problem: Problem, charges: list[float], time: int) -> float:
+    """Return the charge at a time, which is the largest if the state selects the set."""
+    if problem.selector is None or problem.selector.columns:
+        return max(charges)
+    [place] = problem.selector.places(time, np.zeros((1, len(problem.coordinates))))
+    return charges[place]
 
 
 def wasserstein_distance(

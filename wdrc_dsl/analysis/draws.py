@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from wdrc_dsl.errors import DataError
 from wdrc_dsl.language.problem import Problem, integer_mask
 from wdrc_dsl.language.resolution import sample_rows
 from wdrc_dsl.language.samples import clean_samples
+from wdrc_dsl.language.seasons import NO_SET
 
 
 class Source:
@@ -112,6 +115,61 @@ class _Distribution:
 
     def _quantile(self, levels: float | Floats) -> Floats:
         return self._law.ppf(levels) if hasattr(self._law, "ppf") else self._law.icdf(levels)
+
+
+def laws_by_key(problem: Problem, given: Any) -> list[Any] | None:
+    """Return the law for each key of the sets, if `given` is a list or dict of laws like them.
+
+    A key without a law has None. A list of numbers or of rows is one law: a set of samples.
+    """
+    seasons = problem.seasons
+    if seasons is None:
+        return None
+    if isinstance(given, Mapping):
+        is_several = all(isinstance(key, numbers.Real) for key in given)
+    elif isinstance(given, list | tuple):
+        is_several = not all(_is_row(item, len(problem.w)) for item in given)
+        if not is_several and len(problem.w) == 1 and any(map(np.ndim, given)):
+            raise DataError(
+                f"a list of lists of one number may be the rows of one sample, or a sample for each value of "
+                f"{seasons.by}. Give an array for the first, or a dict for the second."
+            )
+    else:
+        is_several = False
+    return seasons.for_each_key(given, "a distribution") if is_several else None
+
+
+def _is_row(item: Any, entries: int) -> bool:
+    """Return whether an item of a list is one sample of a disturbance with so many entries."""
+    if isinstance(item, numbers.Real):
+        return True
+    is_sequence = isinstance(item, list | tuple | np.ndarray)
+    return is_sequence and len(item) == entries and all(isinstance(x, numbers.Real) for x in item)
+
+
+def draw_by_key(
+    problem: Problem,
+    sources: list[Source | None],
+    time: int,
+    points: Floats,
+    random: np.random.Generator,
+) -> Floats:
+    """Draw for each point from the source at the place of its key."""
+    assert problem.selector is not None
+    places, seasons = problem.selector.places(time, points), problem.selector.seasons
+    draws = np.empty((len(points), len(problem.w)))
+    for place in np.unique(places).tolist():
+        rows = np.flatnonzero(places == place)
+        source = None if place == NO_SET else sources[place]
+        if source is None:
+            point = points[rows[0]]
+            value = problem.selector.value(time, point[problem.selector.columns].tolist())
+            raise DataError(
+                f"noise has no distribution for {seasons.by} = {value:.12g}, which a path meets at "
+                f"{problem.where(point, time)}. Add one."
+            )
+        draws[rows] = source.draw(len(rows), random)
+    return draws
 
 
 def draw_indices(weights: Floats, random: np.random.Generator) -> Ints:

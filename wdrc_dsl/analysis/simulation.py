@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.draws import Source, draw_indices
+from wdrc_dsl.analysis.draws import Source, draw_by_key, draw_indices, laws_by_key
 from wdrc_dsl.arrays import Floats, Ints, edge_slack, frozen
 from wdrc_dsl.display.frames import entries_of, frame
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
@@ -136,6 +136,12 @@ def make_sampler(answer: Answer, noise: Any) -> Sampler:
         return partial(_draw_nominal if noise == "empirical" else _draw_worst_case, answer)
     if isinstance(noise, Strategy):
         return partial(_draw_other_worst_case, noise)
+    laws = laws_by_key(answer.problem, noise)
+    if laws is not None:
+        sources = [None if law is None else Source(answer.problem, law) for law in laws]
+        return lambda points, controls, stage, random: draw_by_key(
+            answer.problem, sources, answer.time(stage), points, random
+        )
     source = Source(answer.problem, noise)
     return lambda points, controls, stage, random: source.draw(len(points), random)
 

@@ -16,31 +16,26 @@ Mohajerin Esfahani and Kuhn, "Data-driven distributionally robust optimization u
 metric" (2018). A time series is resampled in blocks, as in Politis and Romano, "A circular
 block-resampling procedure for stationary data" (1992).
 
-The default candidates lie around the sampling error of a mean, which falls as 1 / sqrt(N).
+Several sets are each split or resampled on their own, and all take the same size r.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, Ints
-from wdrc_dsl.compiler.functions import distances
+from wdrc_dsl.arrays import Ints
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
-from wdrc_dsl.language.ambiguity import Transport, WassersteinBall
-from wdrc_dsl.language.problem import Problem
+from wdrc_dsl.language.resolution import naming_set
 from wdrc_dsl.language.usage import parameter_for_size
 from wdrc_dsl.model import Model
 from wdrc_dsl.routes.options import positive_integer
+from wdrc_dsl.studies.candidates import default_sizes
 from wdrc_dsl.studies.results import Calibration
-from wdrc_dsl.studies.trials import Experiment, Trial
-
-#: The default candidates, as multiples of a typical size.
-_MULTIPLES = np.geomspace(1 / 8, 8, 12)
-#: The spread of the samples is estimated from at most so many of them.
-_MOST_ROWS_FOR_SPREAD = 500
+from wdrc_dsl.studies.trials import Data, Experiment, Trial
 
 
 def calibrate(
@@ -65,9 +60,10 @@ def calibrate(
     Parameters
     ----------
     model : Model
-        Its ambiguity set gives the samples and the kind of set.
+        Its ambiguity set gives the samples and the kind of set. Several sets get one common size,
+        and those without a size stay as they are.
     at : dict
-        The state at which totals are compared.
+        The state at which totals are compared. An average needs none.
     reliability : float, optional
         The target probability that the policy does at least as well as its value.
     candidates : sequence of float, optional
@@ -83,26 +79,27 @@ def calibrate(
         raise ModelError(f"reliability must be between 0 and 1, not {reliability!r}.")
     experiment = Experiment(model, at, options)
     random = np.random.default_rng(seed)
-    problem, ambiguity = experiment.problem, experiment.ambiguity
-    size_name = ambiguity._size_name
-    weighted = ambiguity.weights > 0
-    rows, weights = problem.noise.rows[weighted], ambiguity.weights[weighted]
-    if len(rows) < 2 * positive_integer(block, "block"):
-        raise DataError(f"calibration needs at least {2 * block} samples, not {len(rows)}.")
+    problem, size_name, data = experiment.problem, experiment.size_name, experiment.own_data()
+    counts = {index: len(own.rows) for index, own in data.items()}
+    block = positive_integer(block, "block")
+    for index, count in counts.items():
+        with naming_set(problem.seasons, index):
+            if count < 2 * block:
+                raise DataError(f"calibration needs at least {2 * block} samples, not {count}.")
     if reliability is None:
         method = "cross-validation"
-        trials = _cross_validation_trials(experiment, rows, weights, folds, block, random)
+        trials = _cross_validation_trials(experiment, data, folds, block, random)
     else:
         method = f"bootstrap, for reliability {reliability:g}"
-        trials = _bootstrap_trials(experiment, rows, weights, resamples, block, random)
+        trials = _bootstrap_trials(experiment, data, resamples, block, random)
     if candidates is None:
-        candidates = default_sizes(experiment, len(rows))
+        candidates = default_sizes(experiment, counts)
     sizes = experiment.checked_sizes(candidates)
     if size_name != "radius":
         sizes.reverse()  # the mildest set comes first, and that is the largest penalty or level
     scores = experiment.score(trials, sizes, jobs, progress)
     records = [
-        {"samples": len(rows), size_name: size, **scores.summary(slice(None), column)}
+        {"samples": min(counts.values()), size_name: size, **scores.summary(slice(None), column)}
         for column, size in enumerate(sizes)
     ]
     index, doubts = _choose(records, problem.sign, reliability)
@@ -121,51 +118,9 @@ def calibrate(
     )
 
 
-def default_sizes(experiment: Experiment, count: int) -> Floats:
-    """Return candidates around the size at which sampling error and caution balance."""
-    noise, ambiguity = experiment.problem.noise, experiment.ambiguity
-    if not isinstance(ambiguity, Transport):
-        # From `count` samples, a probability has a standard error of at most 1 / (2 sqrt(count)).
-        return noise.sizes_allowing(np.append(0, _MULTIPLES / 2 / count**0.5))
-    typical_radius = _spread(experiment.problem) / count**0.5
-    if noise.budget is not None:
-        return np.append(0, _two_digits(typical_radius * _MULTIPLES))
-    ball = WassersteinBall(noise.rows, radius=typical_radius, p=noise.p, metric=ambiguity.metric)
-    return _penalties_like(experiment, ball)
-
-
-def _spread(problem: Problem) -> float:
-    """Return the samples' standard deviation in the set's metric, from distances between pairs."""
-    noise = problem.noise
-    stride = 1 + len(noise.rows) // _MOST_ROWS_FOR_SPREAD
-    rows = noise.rows[::stride]
-    pairwise = distances(rows[:, None], rows, noise.metric, problem.parameter_values)
-    spread = float(np.sqrt(np.mean(pairwise**2) / 2))
-    if not spread > 0:
-        raise DataError("the samples are all equal, so they suggest no candidates. Give some.")
-    return spread
-
-
-def _penalties_like(experiment: Experiment, ball: WassersteinBall) -> Floats:
-    """Return penalties around a ball's multiplier, which is the penalty that acts like the ball."""
-    answer, points = experiment.solve(ball).answer, experiment.point[None]
-    controls = answer.feasible_controls(points, 0)
-    multiplier = answer.worst_case(points, controls, 0).multipliers[0]
-    if multiplier == 0:  # the radius does not bind, so it suggests no scale
-        multiplier = 1.0
-    critical = answer.critical_penalty()
-    return critical + _two_digits((multiplier - critical) * _MULTIPLES**1.5)
-
-
-def _two_digits(values: Floats) -> Floats:
-    """Return the values rounded to two significant digits."""
-    return np.array([float(f"{value:.2g}") for value in values])
-
-
 def _cross_validation_trials(
     experiment: Experiment,
-    rows: Floats,
-    weights: Floats,
+    data: Mapping[int, Data],
     folds: int,
     block: int,
     random: np.random.Generator,
@@ -174,32 +129,38 @@ def _cross_validation_trials(
     folds = positive_integer(folds, "folds")
     if folds < 2:
         raise ModelError("cross-validation needs at least 2 folds.")
-    block_of_row = np.arange(len(rows)) // block
-    fold_of_block = random.permutation(block_of_row[-1] + 1) % folds
-    fold_of_row = fold_of_block[block_of_row]
+    # Every fold needs a block of every set.
+    folds = min(folds, *(math.ceil(len(own.rows) / block) for own in data.values()))
+    fold_of_row = {}
+    for index, own in data.items():
+        block_of_row = np.arange(len(own.rows)) // block
+        fold_of_block = random.permutation(block_of_row[-1] + 1) % folds
+        fold_of_row[index] = fold_of_block[block_of_row]
     trials = []
-    for fold in np.unique(fold_of_row):
-        held_out = fold_of_row == fold
-        test = experiment.test_problem(rows[held_out], weights[held_out])
-        trials.append(Trial(rows[~held_out], weights[~held_out], test))
+    for fold in range(folds):
+        held_out = {index: own.part(fold_of_row[index] == fold) for index, own in data.items()}
+        kept = {index: own.part(fold_of_row[index] != fold) for index, own in data.items()}
+        trials.append(Trial(kept, experiment.test_problem(held_out)))
     return trials
 
 
 def _bootstrap_trials(
     experiment: Experiment,
-    rows: Floats,
-    weights: Floats,
+    data: Mapping[int, Data],
     resamples: int,
     block: int,
     random: np.random.Generator,
 ) -> list[Trial]:
     """Return a trial for each resample, which trains on it and tests on all the samples."""
-    truth = experiment.test_problem(rows, weights)
+    truth = experiment.test_problem(data)
     trials = []
     for _ in range(positive_integer(resamples, "resamples")):
         # One row fewer makes the variance of a resampled mean unbiased.
-        drawn = _resample(len(rows), block, random)[1:]
-        trials.append(Trial(rows[drawn], weights[drawn], truth))
+        drawn = {
+            index: own.part(_resample(len(own.rows), block, random)[1:])
+            for index, own in data.items()
+        }
+        trials.append(Trial(drawn, truth))
     return trials
 
 
@@ -218,7 +179,8 @@ def _model_with_size(experiment: Experiment, size: float) -> Model:
     model = experiment.model
     name = parameter_for_size(model._declared)
     if name is None:
-        return model.with_ambiguity(experiment.ambiguity._with(size=size))
+        resized = {index: member._with(size=size) for index, member in experiment.varied.items()}
+        return experiment.model_with(resized)
     return model.with_parameters(**{name: size})
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.draws import Source
+from wdrc_dsl.analysis.draws import Source, laws_by_key
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.model import Model
 from wdrc_dsl.routes.options import positive_integer
-from wdrc_dsl.studies.calibration import default_sizes
+from wdrc_dsl.studies.candidates import default_sizes
 from wdrc_dsl.studies.results import Study
-from wdrc_dsl.studies.trials import Experiment, Trial
+from wdrc_dsl.studies.trials import Data, Experiment, Trial
 
 #: By default the truth is represented by so many quantiles of one disturbance, or else points.
 _TEST_QUANTILES = 256
@@ -44,11 +45,12 @@ def study(
         Its ambiguity set gives the kind of set.
     truth : SciPy distribution or samples
         A distribution of one variable serves every entry, independently. With vectors as its
-        parameters, it has one variable for each entry.
+        parameters, it has one variable for each entry. Several sets may have a list or dict of
+        truths, like their own.
     at : dict
-        The state at which totals are compared.
+        The state at which totals are compared. An average needs none.
     sizes : sequence of int, optional
-        Sample sizes; by default the model's own.
+        Sample sizes, for each set; by default the model's own.
     candidates : sequence of float, optional
         Radii, penalties or levels; by default those of `calibrate`.
     datasets : int
@@ -61,27 +63,27 @@ def study(
     """
     experiment = Experiment(model, at, options)
     random = np.random.default_rng(seed)
-    problem, size_name = experiment.problem, experiment.ambiguity._size_name
-    counts = _sample_counts(len(problem.noise.rows) if sizes is None else sizes)
-    source = Source(problem, truth)
-    if test_size is None:
-        is_single = len(problem.w) == 1
-        test_size = _TEST_QUANTILES if is_single and source.has_quantiles else _TEST_POINTS
+    problem, size_name = experiment.problem, experiment.size_name
+    counts = _sample_counts(experiment, sizes)
+    sources = _sources(experiment, truth)
     datasets = positive_integer(datasets, "datasets")
-    test_rows = source.representative_rows(positive_integer(test_size, "test_size"), random)
-    test = experiment.test_problem(test_rows)
+    test = experiment.test_problem(
+        {index: _test_data(problem, source, test_size, random) for index, source in sources.items()}
+    )
     trials = [
-        Trial(source.draw(count, random), None, test) for count in counts for _ in range(datasets)
+        Trial({index: Data(sources[index].draw(n, random)) for index, n in by_set.items()}, test)
+        for by_set in counts
+        for _ in range(datasets)
     ]
     if candidates is None:
         candidates = default_sizes(experiment, counts[0])
     set_sizes = [None, *experiment.checked_sizes(candidates)]  # None is the sample average
     scores = experiment.score(trials, set_sizes, jobs, progress)
     records = []
-    for group, count in enumerate(counts):
+    for group, by_set in enumerate(counts):
         own_trials = slice(group * datasets, (group + 1) * datasets)
         for column, size in enumerate(set_sizes):
-            key = {"samples": count, size_name: np.nan if size is None else size}
+            key = {"samples": min(by_set.values()), size_name: np.nan if size is None else size}
             records.append(key | scores.summary(own_trials, column))
     return Study(
         _heading=f"Study of '{problem.name}' over {datasets} data sets, with 95% intervals",
@@ -93,9 +95,42 @@ def study(
     )
 
 
-def _sample_counts(given: Any) -> list[int]:
-    """Return one sample size or several as a checked list."""
-    counts = [positive_integer(count, "each sample size") for count in np.ravel(given).tolist()]
+def _sample_counts(experiment: Experiment, sizes: Any) -> list[dict[int, int]]:
+    """Return for each of the sample sizes the number of samples of each varied set."""
+    if sizes is None:
+        return [{index: len(experiment.problem.noises[index].rows) for index in experiment.varied}]
+    counts = [positive_integer(count, "each sample size") for count in np.ravel(sizes).tolist()]
     if not counts:
         raise ModelError("give at least one sample size.")
-    return counts
+    return [dict.fromkeys(experiment.varied, count) for count in counts]
+
+
+def _sources(experiment: Experiment, truth: Any) -> dict[int, Source]:
+    """Return the truth of each varied set, and of any other set that was given one of its own."""
+    problem = experiment.problem
+    laws = laws_by_key(problem, truth)
+    if laws is None or problem.seasons is None:
+        return dict.fromkeys(experiment.varied, Source(problem, truth))
+    seasons, sources = problem.seasons, {}
+    for index in range(len(problem.sets)):
+        law, *others = (law for law, k in zip(laws, seasons.indices, strict=True) if k == index)
+        if any(other is not law for other in others):
+            raise ModelError(
+                f"{seasons.label(index)} share one ambiguity set, so they need one truth. Give "
+                "them the same object, or give each a set of its own."
+            )
+        if law is not None:
+            sources[index] = Source(problem, law)
+        elif index in experiment.varied:
+            raise ModelError(f"there is no truth for {seasons.label(index)}. Add one.")
+    return sources
+
+
+def _test_data(
+    problem: Problem, source: Source, test_size: int | None, random: np.random.Generator
+) -> Data:
+    """Return the points that stand for a truth."""
+    if test_size is None:
+        is_single = len(problem.w) == 1
+        test_size = _TEST_QUANTILES if is_single and source.has_quantiles else _TEST_POINTS
+    return Data(source.representative_rows(positive_integer(test_size, "test_size"), random))

@@ -10,11 +10,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats, Ints
 from wdrc_dsl.errors import ModelError, SolveError, WdrcError, warn
 from wdrc_dsl.language.ambiguity import AmbiguitySet, Empirical
 from wdrc_dsl.language.problem import Problem
@@ -22,7 +22,7 @@ from wdrc_dsl.language.states import read_state
 from wdrc_dsl.language.usage import warn_of_unused
 from wdrc_dsl.model import Model
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import ValueAtStage
+from wdrc_dsl.routes.answer import Answer, ValueAtStage
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.route import Result
 from wdrc_dsl.routes.run import run
@@ -33,12 +33,22 @@ from wdrc_dsl.studies.workers import run_tasks
 _ROUNDING = 1e-12
 
 
+class Data(NamedTuple):
+    """Samples as rows, with their weights unless these are equal."""
+
+    rows: Floats
+    weights: Floats | None = None
+
+    def part(self, chosen: Bools | Ints) -> Data:
+        """Return some of the samples."""
+        return Data(self.rows[chosen], None if self.weights is None else self.weights[chosen])
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Training samples with their weights, and the problem that tests the policy."""
+    """Training data by the index of their set, and the problem that tests the policy."""
 
-    samples: Floats
-    weights: Floats | None
+    data: Mapping[int, Data]
     test: Problem
 
 
@@ -54,25 +64,37 @@ class _Outcome:
 
 
 class Experiment:
-    """A model whose ambiguity set is to be tried at several sizes, judged at one state."""
+    """A model whose ambiguity set is to be tried at several sizes, judged at one state.
+
+    Of several sets, all that have a size are `varied` together. The others stay as they are.
+    """
 
     def __init__(self, model: Model, at: Any, options: Mapping[str, Any]) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"expected a Model, not {type(model).__name__}.")
         self.model, self.problem = model, model._problem
-        if self.problem.ambiguity is None or not self.problem.ambiguity._size_name:
+        sets = self.problem.sets
+        self.varied = {index: member for index, member in enumerate(sets) if member._size_name}
+        size_names = sorted({member._size_name for member in self.varied.values()})
+        if not size_names:
             raise ModelError(
                 f"the ambiguity set of '{model.name}' has no radius, penalty or level to vary. "
                 "Give it one, such as wd.WassersteinBall(samples, radius=0, p=1)."
             )
-        self.ambiguity: AmbiguitySet = self.problem.ambiguity
-        if at is None:
+        if len(size_names) > 1:
+            raise ModelError(
+                f"the ambiguity sets of '{model.name}' have a {' and a '.join(size_names)}, so no "
+                "candidate suits them all. Use one kind of set, with or without Empirical."
+            )
+        [self.size_name] = size_names
+        if at is None and not self.problem.average:
             at = {}
-        self.point = read_state(self.problem, at)
-        self.options: Options = replace(model._options(options), at=self.point, progress=False)
+        point = None if at is None else read_state(self.problem, at)
+        self.options: Options = replace(model._options(options), at=point, progress=False)
         # A mistake that would spoil every trial is better raised here.
-        answer = self.solve(Empirical(self.problem.noise.rows)).answer
-        read_state(self.problem, at, answer.box)
+        plain = {index: Empirical(self.problem.noises[index].rows) for index in self.varied}
+        answer = self.solve(plain).answer
+        self.point = _any_state(answer) if at is None else read_state(self.problem, at, answer.box)
         warn_of_unused(model._declared)
 
     @property
@@ -82,19 +104,40 @@ class Experiment:
 
     def checked_sizes(self, candidates: Any) -> list[float]:
         """Return candidate radii, penalties or levels, checked and sorted."""
-        sizes = {self.ambiguity._checked_size(size) for size in np.ravel(candidates).tolist()}
+        first, *_ = self.varied.values()
+        sizes = {first._checked_size(size) for size in np.ravel(candidates).tolist()}
         if not sizes:
             raise ModelError("give at least one candidate.")
         return sorted(sizes)
 
-    def test_problem(self, samples: Floats, weights: Floats | None = None) -> Problem:
-        """Return the problem whose disturbance follows these samples."""
-        return self.model.with_ambiguity(Empirical(samples, weights))._problem
+    def own_data(self) -> dict[int, Data]:
+        """Return the samples of each varied set, without those that have no weight."""
+        return {
+            index: Data(self.problem.noises[index].rows, member.weights).part(member.weights > 0)
+            for index, member in self.varied.items()
+        }
 
-    def solve(self, ambiguity: AmbiguitySet, warm_start: Result | None = None) -> Result:
-        """Solve the model with another set, starting from an earlier result if one is given."""
+    def model_with(self, others: Mapping[int, AmbiguitySet]) -> Model:
+        """Return the model with other sets in the place of those at some indices."""
+        sets = [others.get(index, member) for index, member in enumerate(self.problem.sets)]
+        if self.problem.selector is None:
+            return self.model.with_ambiguity(sets[0])
+        seasons = self.problem.selector.seasons
+        keyed = {key: sets[index] for key, index in zip(seasons.keys, seasons.indices, strict=True)}
+        return self.model.with_ambiguity(keyed, seasons.by)
+
+    def test_problem(self, data: Mapping[int, Data]) -> Problem:
+        """Return the problem whose disturbance follows these data, or else a set's own samples."""
+        laws = {
+            index: Empirical(*data.get(index, (member.samples, member.weights)))
+            for index, member in enumerate(self.problem.sets)
+        }
+        return self.model_with(laws)._problem
+
+    def solve(self, others: Mapping[int, AmbiguitySet], warm_start: Result | None = None) -> Result:
+        """Solve the model with other sets, starting from an earlier result if one is given."""
         initial = None if warm_start is None else ValueAtStage(warm_start.answer, 0)
-        problem = self.model.with_ambiguity(ambiguity)._problem
+        problem = self.model_with(others)._problem
         return run(problem, replace(self.options, initial=initial))
 
     def score(
@@ -120,35 +163,42 @@ class Experiment:
         warnings: list[str] = []
         trained = None
         for column, size in enumerate(sizes):
-            ambiguity = self._training_set(trial, size)
+            sets = self._training_sets(trial, size)
             try:
-                trained = self.solve(ambiguity, trained)
+                trained = self.solve(sets, trained)
                 tested = run(trial.test, self.options, trained.answer)
                 _require_converged(trained)
                 _require_converged(tested)
             except WdrcError as error:
-                name = "sample average" if size is None else f"{self.ambiguity._size_name} {size:g}"
+                name = "sample average" if size is None else f"{self.size_name} {size:g}"
                 failures.append(f"{name}: {error}")
                 continue
             warnings += trained.warnings
             promised[column], achieved[column], kept[column] = self._compare(trained, tested)
         return _Outcome(promised, achieved, kept, failures, warnings)
 
-    def _training_set(self, trial: Trial, size: float | None) -> AmbiguitySet:
+    def _training_sets(self, trial: Trial, size: float | None) -> dict[int, AmbiguitySet]:
         if size is None:
-            return Empirical(trial.samples, trial.weights)
-        return self.ambiguity._with(trial.samples, trial.weights, size)
+            return {index: Empirical(*data) for index, data in trial.data.items()}
+        return {index: self.varied[index]._with(*data, size) for index, data in trial.data.items()}
 
     def _compare(self, trained: Result, tested: Result) -> tuple[float, float, bool]:
         """Return the promised value, the achieved one, and whether the promise was kept.
 
         A shortfall within the iteration errors of the two solves does not break the promise.
         """
-        promised = float(trained.answer.values(self.point[None], 0)[0])
-        achieved = float(tested.answer.values(self.point[None], 0)[0])
+        promised = float(trained.answer.objective(self.point[None], 0)[0])
+        achieved = float(tested.answer.objective(self.point[None], 0)[0])
         slack = trained.report.error_bound + tested.report.error_bound + _ROUNDING * abs(promised)
         sign = self.problem.sign
         return promised, achieved, sign * achieved <= sign * promised + slack
+
+
+def _any_state(answer: Answer) -> Floats:
+    """Return a state to judge an average at: the middle one of those that have a finite value."""
+    points = answer.display_points()
+    finite = np.flatnonzero(np.isfinite(answer.values(points, 0)))
+    return points[finite[len(finite) // 2] if len(finite) else 0]
 
 
 def _require_converged(result: Result) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import sympy
 
@@ -14,6 +15,8 @@ from wdrc_dsl.language.problem import Constraint, Problem, flatten
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.stopping import StoppingStep
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.stage.program import StageProgram
+from wdrc_dsl.routes.stage.seasons import SeasonalStep
 from wdrc_dsl.routes.stage.step import BellmanStep
 
 #: From so many continuous controls on, a solver is preferred to the native scan.
@@ -64,25 +67,29 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
 
 def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
     """Return the Bellman step of a grid, which keeps out of the states where the process stops."""
-    step = _backend_step(grid, neighbours)
+    step_of = partial(_backend_step, grid, neighbours)
+    if grid.problem.selector is None:
+        step = step_of(grid.program)
+    else:
+        step = SeasonalStep(grid.program, neighbours, step_of)
     if grid.problem.gate is not None and grid.stopping.exists:
         return StoppingStep(step, grid.stopping)
     return step
 
 
-def _backend_step(grid: Discretisation, neighbours: bool) -> BellmanStep:
-    """Return the step of the grid's back end, importing no more than it needs."""
+def _backend_step(grid: Discretisation, neighbours: bool, program: StageProgram) -> BellmanStep:
+    """Return the back end's step for one ambiguity set, importing no more than it needs."""
     if grid.backend == "pyomo" and grid.problem.recourse:
         from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
 
-        return RecourseStep(grid.program, grid.solver, neighbours)
+        return RecourseStep(program, grid.solver, neighbours)
     if grid.backend == "pyomo":
         from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
 
-        return PyomoStep(grid.program, grid.solver, neighbours)
+        return PyomoStep(program, grid.solver, neighbours)
     from wdrc_dsl.routes.grid.native.recourse import native_step
 
-    return native_step(grid.program, neighbours)
+    return native_step(program, neighbours)
 
 
 def against_pyomo(problem: Problem) -> str | None:

@@ -25,12 +25,15 @@ _DISPLAYED_NODES = 41
 
 
 class RiccatiAnswer(Answer):
-    """A saddle point for each stage of a linear-quadratic problem, at one penalty.
+    """A saddle point for each stage of a linear-quadratic problem, at given penalties.
 
-    The saddle points measure every variable from the centre of the `form`.
+    The saddle points measure every variable from the centre of the `form`. The `penalty` is one
+    number, or one for each stage if the stages have different ambiguity sets.
     """
 
-    def __init__(self, form: LinearQuadratic, saddles: tuple[Saddle, ...], penalty: float) -> None:
+    def __init__(
+        self, form: LinearQuadratic, saddles: tuple[Saddle, ...], penalty: float | Floats
+    ) -> None:
         self.problem = form.problem
         self.form = form
         self.saddles = saddles
@@ -93,7 +96,7 @@ class RiccatiAnswer(Answer):
         return (points - self._state_centre) @ gain[:, :-1].T + gain[:, -1] + self._control_centre
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
-        noise, response = self.problem.noise, self._saddle(stage).response
+        noise, response = self.form.noises[self._index(stage)], self._saddle(stage).response
         nominal = Distributions.nominal(noise, len(points))
         if noise.nominal:
             return nominal
@@ -103,7 +106,9 @@ class RiccatiAnswer(Answer):
         shift = decided @ response[:, :first_sample_column].T + response[:, -1]
         deviations = noise.samples - self._noise_centre
         moved = noise.samples + deviations @ response[:, first_sample_column:-1].T
-        prices = np.full(len(points), self.penalty)
+        prices = np.full(
+            len(points), np.broadcast_to(self.penalty, len(self.saddles))[self._index(stage)]
+        )
         return Distributions(moved + shift[:, None], nominal.weights, prices)
 
     def outcomes(self, stage: int) -> Callable[[Floats, Floats, Floats], Floats]:
@@ -118,7 +123,7 @@ class RiccatiAnswer(Answer):
         return next_state_and_term
 
     def check(self, stage: int, points: Floats | None, iteration_error: float) -> Check:
-        if self.problem.noise.spends_budget:
+        if any(noise.spends_budget for noise in self.form.noises[self._index(stage) :]):
             return unknown_error(
                 "For a ball the closed form is a bound on the worst case, and its distance from "
                 "the optimum is not known. method='policy_iteration' solves the ball on a grid."
@@ -185,6 +190,8 @@ class RiccatiAnswer(Answer):
         centre = require_shape(fields.get("centre", np.zeros(n + m + d)), (n + m + d,))
         form = read_structure(problem, times, policy=None, final_value=sympy.S.Zero, centre=centre)
         form = replace(form, terminal=terminal, gains=gains)
+        if len(form.distinct_sets) > 1:
+            return cls(form, tuple(saddles), require_shape(fields["penalty"], (len(saddles),)))
         return cls(form, tuple(saddles), float(fields["penalty"]))
 
     def _index(self, stage: int) -> int:

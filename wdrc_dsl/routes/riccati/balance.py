@@ -111,11 +111,13 @@ def positive_weights(form: LinearQuadratic, weights: Floats) -> Floats:
 def noise_size(form: LinearQuadratic, weights: Floats) -> float:
     """Return the largest weighted distance of the noise from its centre, a root of a cost."""
     _, _, w = form.stages[0].blocks
-    noise, weights = form.problem.noise, weights[w.start :]
-    size = largest((noise.samples - form.centre[w.start :]) * weights)
-    if noise.spends_budget:
-        size += noise.size * largest(weights / np.sqrt(np.diag(form.metric)))
-    return size
+    weights, sizes = weights[w.start :], []
+    for noise, metric in form.distinct_sets.items():
+        size = largest((noise.samples - form.centre[w.start :]) * weights)
+        if noise.spends_budget:
+            size += noise.size * largest(weights / np.sqrt(np.diag(metric)))
+        sizes.append(size)
+    return max(sizes)
 
 
 def _magnitudes(form: LinearQuadratic) -> tuple[Floats, Floats]:
@@ -160,10 +162,11 @@ def _drives(form: LinearQuadratic, dynamics: Floats) -> Floats:
 
 def _in_the_metric(form: LinearQuadratic, weights: Floats) -> Floats:
     """Raise the disturbances' weights to one multiple of their lengths in a transport metric."""
-    if not form.problem.noise.transports:
+    metrics = [metric for noise, metric in form.distinct_sets.items() if noise.transports]
+    if not metrics:
         return weights
     _, _, w = form.stages[0].blocks
-    lengths = np.sqrt(np.diag(form.metric))
+    lengths = np.sqrt(np.diag(metrics[0]))
     return np.append(weights[: w.start], lengths * (weights[w.start :] / lengths).max())
 
 

@@ -38,7 +38,7 @@ def read_centred(
     problem: Problem, times: range | None, policy: Policy | None, final_value: Value
 ) -> LinearQuadratic:
     """Return the matrices about a good centre. Raise an `Obstacle` if there are none."""
-    mean = problem.noise.weights @ problem.noise.samples
+    mean = np.mean([noise.weights @ noise.samples for noise in problem.noises], axis=0)
     centre: Floats = np.append(np.zeros(len(problem.x) + len(problem.u)), mean)
     form = read_structure(problem, times, policy, final_value, centre)
     for _ in range(_MOST_MOVES):

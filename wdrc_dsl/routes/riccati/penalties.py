@@ -22,8 +22,10 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.routes.riccati.balance import Units
 from wdrc_dsl.routes.riccati.game import Game, Inadmissible, Saddle, Unbounded, under_policy
+from wdrc_dsl.routes.riccati.multipliers import MultiplierSearch
 from wdrc_dsl.routes.riccati.stationary import StationaryGame
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 
@@ -53,13 +55,8 @@ class PenalisedProblem:
     def __init__(self, form: LinearQuadratic) -> None:
         self._form = form
         self._units = units = Units.balancing(form)
-        _, _, w = form.stages[0].blocks
-        noise = form.problem.noise
-        samples = (noise.samples - form.centre[w.start :]) / units.w
-        mean = noise.weights @ samples
-        covariance = (samples - mean).T * noise.weights @ (samples - mean)
-        metric = form.metric * np.outer(units.w, units.w) / units.cost
-        self._game = Game(form.problem.discount, np.inf, metric, mean, covariance)
+        self._games = {noise: _balanced_game(form, noise, units) for noise in form.distinct_sets}
+        self._game = self._games[form.noises[0]]  # An infinite horizon has no other.
 
         balanced = {stage: units.balanced_stage(stage) for stage in form.distinct_stages}
         self._stages = self._open_loop_stages = [balanced[stage] for stage in form.stages]
@@ -74,12 +71,14 @@ class PenalisedProblem:
         else:
             self._terminal = units.balanced_value(form.terminal)
 
-    def solve(self, penalty: float) -> tuple[Saddle, ...]:
-        """Return each stage's saddle point. For a ball, the values include the budget's term."""
+    def solve(self, penalty: float | Floats) -> tuple[Saddle, ...]:
+        """Return each stage's saddle point. For a ball, the values include the budget's term.
+
+        A finite horizon may have a penalty for each stage.
+        """
         saddles = self._balanced_saddles(penalty)
         if self._gains is not None:
-            game = replace(self._game, penalty=penalty)
-            saddles = self._with_controls(game, saddles, self._gains)
+            saddles = self._with_controls(self._stage_games(penalty), saddles, self._gains)
         return tuple(map(self._units.original_saddle, saddles))
 
     def residual(self, penalty: float, saddle: Saddle) -> float:
@@ -120,6 +119,39 @@ class PenalisedProblem:
             deviation = np.zeros_like(deviation)  # Only the constant, which is the average, counts.
         return searched._search(deviation)
 
+    def tightest_penalties(self, state: Floats) -> Floats:
+        """Return a penalty for each stage. Those of the balls minimise the bound at a state."""
+        noises = self._form.noises
+        penalties = np.array([np.inf if n.penalty is None else n.penalty for n in noises])
+        budgets = np.array([noise.budget or 0.0 for noise in noises])
+        if not budgets.any():
+            return penalties
+        searched = PenalisedProblem(_with_small_constants(self._form))
+        units, (x, _, _) = searched._units, self._form.stages[0].blocks
+        assert searched._terminal is not None
+        search = MultiplierSearch(
+            searched._stages,
+            searched._stage_games(penalties),
+            budgets / units.cost,
+            searched._terminal,
+            np.append((state - self._form.centre[x]) / units.x, 1),
+        )
+        return search.run(searched._typical_penalty())
+
+    def _stage_games(self, penalty: float | Floats) -> list[Game]:
+        """Return each stage's game. Among sets that move mass, the others have no adversary."""
+        noises = self._form.noises
+        penalties = np.broadcast_to(penalty, len(noises))
+        if any(noise.transports for noise in self._games):
+            penalties = np.where([noise.transports for noise in noises], penalties, np.inf)
+        pairs = list(zip(noises, penalties.tolist(), strict=True))
+        games = {(noise, m): replace(self._games[noise], penalty=m) for noise, m in set(pairs)}
+        return [games[pair] for pair in pairs]
+
+    def _budget_term(self, noise: Noise, penalty: float) -> float:
+        """Return what a ball's budget adds to the cost of one stage, in balanced units."""
+        return noise.budget_value(penalty) / self._units.cost if penalty < np.inf else 0.0
+
     def _search(self, deviation: Floats) -> float:
         """Return the penalty of the least bound at a state that is measured from the centre."""
         critical = self.critical_penalty()
@@ -146,33 +178,34 @@ class PenalisedProblem:
             )
         return penalty(found.x)
 
-    def _balanced_saddles(self, penalty: float) -> list[Saddle]:
+    def _balanced_saddles(self, penalty: float | Floats) -> list[Saddle]:
         """Return each stage's saddle point in balanced units, without a fixed policy's gain."""
-        game = replace(self._game, penalty=penalty)
-        budget_term = 0.0
-        if penalty < np.inf:
-            budget_term = self._form.problem.noise.budget_value(penalty) / self._units.cost
+        games = self._stage_games(penalty)
         if self._stationary is None:
-            return self._backward_induction(game, budget_term)
+            return self._backward_induction(games)
+        [game] = games
+        penalty, budget_term = game.penalty, self._budget_term(self._form.noise, game.penalty)
         saddle = self._stationary.solve(penalty)
         saddle.value[-1, -1] += game.for_ever(budget_term)
         return [saddle]
 
-    def _backward_induction(self, game: Game, budget_term: float) -> list[Saddle]:
+    def _backward_induction(self, games: list[Game]) -> list[Saddle]:
         """Return the saddle points of a finite horizon, in the order of time."""
         cost_to_go = self._terminal
         assert cost_to_go is not None
         saddles = []
-        for stage in reversed(self._stages):
+        for stage, game, noise in reversed(
+            list(zip(self._stages, games, self._form.noises, strict=True))
+        ):
             saddle = game.bellman_operator(stage, cost_to_go)
-            saddle.value[-1, -1] += budget_term
+            saddle.value[-1, -1] += self._budget_term(noise, game.penalty)
             saddles.append(saddle)
             cost_to_go = saddle.value
         saddles.reverse()
         return saddles
 
     def _with_controls(
-        self, game: Game, saddles: list[Saddle], gains: list[Floats]
+        self, games: list[Game], saddles: list[Saddle], gains: list[Floats]
     ) -> list[Saddle]:
         """Put a fixed policy's gains back into the saddle points of its closed loop.
 
@@ -185,7 +218,7 @@ class PenalisedProblem:
             costs_to_go.append(self._terminal)
         restored = []
         for index, stage in enumerate(self._open_loop_stages):
-            _, response = game.worst_case(stage, costs_to_go[index])
+            _, response = games[index].worst_case(stage, costs_to_go[index])
             restored.append(Saddle(saddles[index].value, gains[index], response))
         return restored
 
@@ -195,7 +228,9 @@ class PenalisedProblem:
         if self._terminal is not None:
             costs.append(self._terminal)
         curvature = max(largest(cost[:-1, :-1]) for cost in costs)
-        return (curvature or 1.0) / (largest(self._game.metric) or 1.0)
+        return (curvature or 1.0) / (
+            max(largest(game.metric) for game in self._games.values()) or 1.0
+        )
 
     def _is_admissible(self, penalty: float) -> bool:
         """Return whether the penalty keeps the adversary from making the cost infinite."""
@@ -209,6 +244,16 @@ class PenalisedProblem:
         except Unbounded:
             pass  # The controller causes this, and a stronger adversary may even prevent it.
         return True
+
+
+def _balanced_game(form: LinearQuadratic, noise: Noise, units: Units) -> Game:
+    """Return the game of one ambiguity set in balanced units, as yet without an adversary."""
+    _, _, w = form.stages[0].blocks
+    samples = (noise.samples - form.centre[w.start :]) / units.w
+    mean = noise.weights @ samples
+    covariance = (samples - mean).T * noise.weights @ (samples - mean)
+    metric = form.distinct_sets[noise] * np.outer(units.w, units.w) / units.cost
+    return Game(form.problem.discount, np.inf, metric, mean, covariance)
 
 
 def _with_small_constants(form: LinearQuadratic) -> LinearQuadratic:

@@ -26,7 +26,7 @@ _TRIALS = 3
 
 
 def rounding_error(
-    form: LinearQuadratic, penalty: float, stage: int, value: Floats, deviations: Floats
+    form: LinearQuadratic, penalty: float | Floats, stage: int, value: Floats, deviations: Floats
 ) -> float:
     """Return the largest error of a stage's `value`, at states given relative to the centre.
 

@@ -11,6 +11,7 @@ from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Answer, Record
 from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.routes.riccati.centre import read_centred
+from wdrc_dsl.routes.riccati.seasons import solve_by_stage
 from wdrc_dsl.routes.riccati.solve import BALL_NOTE, solve_riccati
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, Obstacle, all_obstacles
 from wdrc_dsl.routes.route import Description, Result, Route
@@ -42,13 +43,15 @@ class RiccatiRoute(Route):
 
     def solve(self) -> Result:
         assert isinstance(self._structure, LinearQuadratic)
+        if len(self._structure.distinct_sets) > 1:
+            return solve_by_stage(self._structure, self.task.options.at)
         answer, report, warnings = solve_riccati(self._structure, self.task.options.at)
         return Result(answer, report, warnings)
 
     def describe(self) -> Description:
         problem = self.task.problem
         reasons = ["The model is linear-quadratic, so it is solved in closed form, without a grid."]
-        if problem.noise.spends_budget:
+        if any(noise.spends_budget for noise in problem.noises):
             reasons.append(BALL_NOTE)
         n, m, d = len(problem.x), len(problem.u), len(problem.w)
         sizes = [f"states: {n}, controls: {m}, disturbances: {d}"]

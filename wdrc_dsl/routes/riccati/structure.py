@@ -16,7 +16,7 @@ import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.quadratic import DegreeError, Polynomials
-from wdrc_dsl.language.noise import Distance
+from wdrc_dsl.language.noise import Distance, Noise
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Strategy, Value, ValueAtStage
 
@@ -52,8 +52,9 @@ class StageMatrices:
 class LinearQuadratic:
     """The stages at `times`, and the cost ``(x, 1) @ terminal @ (x, 1)`` after them.
 
-    Without `terminal` the one stage repeats for ever. With `gains` the policy is fixed. Transport
-    by ``d`` costs ``d @ metric @ d``. All the matrices measure (x, u, w) from `centre`.
+    Without `terminal` the one stage repeats for ever. With `gains` the policy is fixed. Each
+    stage has one of the `noises` and one of the `metrics`, in which transport by ``d`` costs
+    ``d @ metric @ d``. All the matrices measure (x, u, w) from `centre`.
     """
 
     problem: Problem
@@ -61,8 +62,20 @@ class LinearQuadratic:
     stages: tuple[StageMatrices, ...]
     terminal: Floats | None
     gains: tuple[Floats, ...] | None
-    metric: Floats
+    noises: tuple[Noise, ...]
+    metrics: tuple[Floats, ...]
     centre: Floats
+
+    @cached_property
+    def distinct_sets(self) -> dict[Noise, Floats]:
+        """The ambiguity sets that the stages have, each with its metric."""
+        return dict(zip(self.noises, self.metrics, strict=True))
+
+    @property
+    def noise(self) -> Noise:
+        """The ambiguity set of a problem whose stages all have the same one."""
+        [noise] = self.distinct_sets
+        return noise
 
     @cached_property
     def distinct_stages(self) -> tuple[StageMatrices, ...]:
@@ -78,7 +91,7 @@ def read_structure(
     if obstacle is not None:
         raise Obstacle(obstacle)
     span = times or range(1)
-    if problem.varies_in_time:
+    if problem.time in problem.stage_symbols:
         stages = tuple(_read_stage(problem, time, centre) for time in span)
     else:
         stages = (_read_stage(problem, span[0], centre),) * len(span)
@@ -89,7 +102,12 @@ def read_structure(
     gains = None
     if policy is not None:
         gains = tuple(_read_gain(problem, policy, time, centre[x], centre[u]) for time in span)
-    return LinearQuadratic(problem, span, stages, terminal, gains, _read_metric(problem), centre)
+    # Only integer and Markov states could select a set, so any state will do.
+    indices = [problem.set_at(time, centre[x]) for time in span]
+    by_set = {index: _read_metric(problem.with_set(index)) for index in set(indices)}
+    noises = tuple(problem.noises[index] for index in indices)
+    metrics = tuple(by_set[index] for index in indices)
+    return LinearQuadratic(problem, span, stages, terminal, gains, noises, metrics, centre)
 
 
 def all_obstacles(problem: Problem) -> list[str]:
@@ -119,8 +137,7 @@ def _term_obstacles(problem: Problem, time: int) -> Iterator[str]:
 
 
 def _declared_obstacles(problem: Problem) -> Iterator[str]:
-    """Yield the reasons that lie in the variables, the constraints and the ambiguity set."""
-    noise = problem.noise
+    """Yield the reasons that lie in the variables, the constraints and the ambiguity sets."""
     for symbol, (low, high) in zip(problem.u, problem.bounds, strict=True):
         if not (low.is_infinite and high.is_infinite):
             yield f"the control '{symbol}' has the bounds ({low}, {high})"
@@ -135,10 +152,11 @@ def _declared_obstacles(problem: Problem) -> Iterator[str]:
     for variable in problem.states + problem.controls:
         if variable.integer:
             yield f"'{variable.name}' is an integer"
-    if noise.transports:
-        yield from _transport_obstacles(problem)
-    elif not noise.nominal:
-        yield f"the ambiguity set is a {type(problem.ambiguity).__name__}"
+    for index, noise in enumerate(problem.noises):
+        if noise.transports:
+            yield from _transport_obstacles(problem.with_set(index))
+        elif not noise.nominal:
+            yield f"the ambiguity set is a {type(problem.sets[index]).__name__}"
 
 
 def _transport_obstacles(problem: Problem) -> Iterator[str]:

@@ -76,6 +76,7 @@ def _quadratic(states: Sequence[sympy.Symbol], form: ClosedForm) -> sympy.Expr:
 
 def _export(program: StageProgram, state: Floats, cost_to_go: CostToGo, time: int) -> ConcreteModel:
     """Return the model of the step from a state, convex if it can be."""
+    program = program.by_set[program.problem.set_at(time, state)]
     step = RecourseStep(program, None) if program.problem.recourse else PyomoStep(program, None)
     evaluator = StageEvaluator(program, cost_to_go, time)
     table = evaluator.table_at(state)
