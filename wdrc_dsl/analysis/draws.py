@@ -131,8 +131,8 @@ def laws_by_key(problem: Problem, given: Any) -> list[Any] | None:
         is_several = not all(_is_row(item, len(problem.w)) for item in given)
         if not is_several and len(problem.w) == 1 and any(map(np.ndim, given)):
             raise DataError(
-                f"a list of lists of one number may be the rows of one sample, or a sample for each value of "
-                f"{seasons.by}. Give an array for the first, or a dict for the second."
+                "a list of lists of one number may be the rows of one sample, or a sample for "
+                f"each value of {seasons.by}. Give an array for the first, or else a dict."
             )
     else:
         is_several = False

@@ -15,7 +15,7 @@ from wdrc_dsl.routes.riccati.answer import RiccatiAnswer
 from wdrc_dsl.routes.riccati.centre import default_state
 from wdrc_dsl.routes.riccati.game import Inadmissible, Unbounded
 from wdrc_dsl.routes.riccati.penalties import PenalisedProblem
-from wdrc_dsl.routes.riccati.solve import BALL_NOTE, _unbounded_message
+from wdrc_dsl.routes.riccati.solve import BALL_NOTE, unbounded_message
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic
 from wdrc_dsl.routes.route import Result
 
@@ -30,7 +30,7 @@ def solve_by_stage(form: LinearQuadratic, at: Floats | None) -> Result:
     except Inadmissible:
         raise SolveError(_inadmissible_message(form, penalised.critical_penalty())) from None
     except Unbounded as error:
-        raise SolveError(_unbounded_message(form, error)) from None
+        raise SolveError(unbounded_message(form, error)) from None
     values = [form.terminal, *(saddle.value for saddle in reversed(saddles))]
     report = Report(
         "riccati",

@@ -43,7 +43,7 @@ def solve_riccati(
     form: LinearQuadratic, at: Floats | None
 ) -> tuple[RiccatiAnswer, Report, list[str]]:
     """Return the answer, its report, and what to warn about."""
-    noise = form.problem.noise
+    noise = form.noise
     penalised = PenalisedProblem(form)
     penalty, saddles = _penalty_and_saddles(form, penalised, at)
     answer = RiccatiAnswer(form, saddles, penalty)
@@ -73,7 +73,7 @@ def _require_finite_total(form: LinearQuadratic, saddle: Saddle) -> None:
     problem = form.problem
     if problem.average or has_finite_total(form, saddle):
         return
-    subject = "the closed form's bound on the total" if problem.noise.spends_budget else "the total"
+    subject = "the closed form's bound on the total" if form.noise.spends_budget else "the total"
     raise SolveError(
         f"{subject} is infinite from every state, such as {problem.where(default_state(form), 0)}: "
         f"in the long run each stage adds {problem.sign * saddle.value[-1, -1]:.6g}. For that "
@@ -85,7 +85,7 @@ def _penalty_and_saddles(
     form: LinearQuadratic, penalised: PenalisedProblem, at: Floats | None
 ) -> tuple[float, tuple[Saddle, ...]]:
     """Return the penalty and the saddle points at it, or raise a `SolveError`."""
-    problem, noise = form.problem, form.problem.noise
+    problem, noise = form.problem, form.noise
     penalty = noise.size if noise.transports else np.inf
     try:
         if noise.spends_budget:

@@ -55,7 +55,7 @@ def has_finite_total(form: LinearQuadratic, saddle: Saddle) -> bool:
     """Return whether g is zero, up to the rounding error of the terms that it sums."""
     stage, steady = form.stages[0], _steady_state(form, saddle)
     x, _, w = stage.blocks
-    noise = form.problem.noise
+    noise = form.noise
     deviations = noise.samples - noise.weights @ noise.samples
     spreads = np.zeros(len(steady.mean))
     spreads[x] = np.sqrt(abs(np.diag(steady.covariance)))
@@ -71,7 +71,7 @@ def has_finite_total(form: LinearQuadratic, saddle: Saddle) -> bool:
 
 def _steady_state(form: LinearQuadratic, saddle: Saddle) -> _SteadyState:
     """Return the steady state of the stable modes. The value does not depend on the others."""
-    stage, noise = form.stages[0], form.problem.noise
+    stage, noise = form.stages[0], form.noise
     x, _, w = stage.blocks
     samples = noise.samples - form.centre[w.start :]
     sample_mean = noise.weights @ samples
