@@ -41,6 +41,8 @@ _MOST_SWEEPS = 200
 _MOST_ADVERSARY_ITERATIONS = 50
 #: An evaluation's own searches are accurate to this share of the residual that it must reach.
 _STEP_SHARE = 0.1
+#: The probabilities that a solver returns may miss a sum of 1 by this.
+_SOLVER_SLACK = 1e-7
 #: Value iteration takes this share of each change. Less than all of it damps a periodic chain.
 _DAMPING = 0.7
 #: It hands over when its change has not halved in so many sweeps, beyond those across the grid.
@@ -106,7 +108,13 @@ class AnchoredIteration:
 
     def transitions(self, sweep: Sweep) -> scipy.sparse.csr_array:
         """Return the matrix P of a sweep."""
-        return Transitions(self.operators.grid, points=self.operators.points).sparse_matrix(sweep)
+        grid = self.operators.grid
+        matrix = Transitions(grid, points=self.operators.points).sparse_matrix(sweep)
+        if grid.backend == "native":
+            return matrix
+        # A solver's weights sum to 1 only within its tolerance, which must not pass for a stop.
+        sums = matrix.sum(axis=1)
+        return (matrix / np.where(abs(sums - 1) < _SOLVER_SLACK, sums, 1.0)[:, None]).tocsr()
 
     def improve_policy(self, accuracy: float) -> bool:
         """Apply the Bellman operator. Return whether the infeasible nodes have settled."""

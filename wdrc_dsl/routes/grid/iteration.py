@@ -52,16 +52,17 @@ _DIVERGED = 1e80
 
 @dataclass(frozen=True)
 class Outcome:
-    """The last sweep of an iteration, and its history. The other fields need no discount.
+    """The last sweep of an iteration, and its history. The last fields are for a discount of 1.
 
     They are the `average` cost; the expected `duration` of a total, in stages; the values that its
-    policy is `greedy_for`; and `warnings` of the nodes from which it is infinite.
+    policy is `greedy_for`; and its own `warnings`.
     """
 
     sweep: Sweep
     residuals: tuple[float, ...]
     error_bound: float
     converged: bool
+    at_cap: bool = True  # whether the cap is the reason, if it has not converged
     average: float | None = None
     duration: float = 1.0
     greedy_for: Floats | None = None

@@ -92,7 +92,8 @@ def _fixed_point(operators: Operators, task: Task, progress: Progress) -> GridRe
         outside_probability=exits.largest(),
     )
     warnings = list(outcome.warnings)
-    if not (outcome.converged or progress.expired):  # A time limit has its own warning.
+    # A time limit has its own warning.
+    if outcome.at_cap and not (outcome.converged or progress.expired):
         warnings.append(
             f"The iteration stopped at its cap of {len(outcome.residuals)} without converging: "
             f"the iteration error is up to {outcome.error_bound:.3g}. Raise max_iterations or tol."

@@ -132,11 +132,17 @@ class _TotalSearch:
             warnings.append(endless_message(iteration, chain))
         values[np.isinf(iteration.sweep.values)] = np.inf
         warnings += edge_warnings(iteration, self._matrix, self._costs, values)
+        if error > target and not iteration.exhausted:
+            warnings.append(
+                f"The iteration error is about {error:.3g}, and more sweeps would not reduce it: "
+                f"errors add up over as many as {duration:.3g} stages. Raise tol, or use a discount."
+            )
         return Outcome(
             replace(iteration.sweep, values=values),
             tuple(iteration.residuals),
             error,
-            error <= target,
+            bool(error <= target),
+            at_cap=iteration.exhausted,
             duration=duration,
             greedy_for=iteration.values,
             warnings=tuple(warnings),
@@ -161,7 +167,7 @@ class _TotalSearch:
         sweep = iteration.operators.apply(cost_to_go, 0, iteration.sweep, Effort(self._accuracy))
         change = np.subtract(sweep.values, values, where=finite, out=np.zeros(len(values)))
         size = largest(values[finite])
-        stage_error = float(abs(change).max()) + np.finfo(float).eps * size
+        stage_error = float(abs(change).max()) + math.ulp(size)
         if not iteration.exact:
             stage_error += self._accuracy
         differs = abs(change) > self._resolution * size + self._noise * self._typical
