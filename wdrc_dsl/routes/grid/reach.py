@@ -24,6 +24,10 @@ from wdrc_dsl.routes.grid.discretisation import Discretisation
 _ROUNDING = 1e-9
 #: So many random states are tried for a region that the nodes miss, at up to so many times.
 _PROBES, _PROBED_TIMES = 2000, 8
+_DECLARE_FIRST = (
+    "To have it applied exactly, make it a rule whose condition and value use states alone, and "
+    "declare it before the other rules."
+)
 _FALSE, _TRUE, _UNKNOWN = (0.0, 0.0), (1.0, 1.0), (0.0, 1.0)
 
 
@@ -125,6 +129,8 @@ def _never_reached(
     ]
     if causes:
         message += f" That includes the next states, from {', '.join(causes)}."
+    if not on_arrival and _cases_on_state(problem, stop):
+        message += f" A next state is clipped before this rule sees it. {_DECLARE_FIRST}"
     return f"{message} Change the condition, or widen the domain, bounds or support."
 
 
@@ -137,17 +143,20 @@ def stop_warnings(grid: Discretisation) -> Iterator[str]:
     problem = grid.problem.declared
     continuous = [state for state in problem.x if not state.is_integer]
     for stop in stage_rules(problem):
-        used = stop.when.free_symbols
-        if used.isdisjoint(problem.u + problem.w + problem.r) and not used.isdisjoint(continuous):
-            remedy = "Write its value in terms of the states alone."
-            if is_on_state(problem, stop):
-                remedy = "Declare it before the rules that use a control or a disturbance."
-            yield (
-                f"The stop when {stop.when} is decided within a stage, so the value is "
-                f"interpolated across its boundary, and a next state is clipped first. {remedy}"
-            )
+        for case in _cases_on_state(problem, stop):
+            if not case.free_symbols.isdisjoint(continuous):
+                yield (
+                    f"The stop when {case} is decided within a stage, so the value is interpolated "
+                    f"across its boundary, and a next state is clipped first. {_DECLARE_FIRST}"
+                )
     if continuous and grid.stopping.exists:
         yield from _missed_regions(grid)
+
+
+def _cases_on_state(problem: Problem, stop: Stop) -> list[sympy.Basic]:
+    """Return the alternatives in a rule's condition that use a state, but nothing later."""
+    cases, later = sympy.Or.make_args(stop.when), problem.u + problem.w + problem.r
+    return [case for case in cases if case.has(*problem.x) and not case.has(*later)]
 
 
 def _missed_regions(grid: Discretisation) -> Iterator[str]:
