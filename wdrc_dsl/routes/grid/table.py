@@ -12,6 +12,7 @@ import sympy
 from wdrc_dsl.arrays import Bools, Floats, edge_slack
 from wdrc_dsl.compiler.feasibility import conjuncts
 from wdrc_dsl.compiler.functions import Function, stage_lowering
+from wdrc_dsl.compiler.stops import has_stopped
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Value, ValueAtStage
@@ -66,6 +67,8 @@ class StateLimits:
         graph = lower.graph
         parts = [part for residual in self.residuals for part in conjuncts(graph, lower(residual))]
         largest = Function(graph, [graph.snapped(part) for part in parts])(points).max(axis=1)
+        if self.problem.declared.stops:  # No constraint binds once the process has stopped.
+            largest[has_stopped(self.problem, points[:, : len(self.problem.coordinates)], self.time)] = -np.inf
         return np.clip(np.nan_to_num(largest, nan=np.inf), -LARGEST_MARGIN, LARGEST_MARGIN)
 
     def hold(self, points: Floats) -> Bools:
@@ -172,23 +175,37 @@ def as_cost_to_go(problem: Problem, mesh: Mesh, value: Value, time: int) -> Cost
         require_cover(problem, mesh, value.answer.box, "value")
         extended = value.answer.extended_values(mesh.points, value.stage)
         if extended is None:
-            return TabulatedCost(mesh, costs_at_nodes(problem, mesh, value))
+            return TabulatedCost(mesh, costs_at_nodes(problem, mesh, value, time))
         margins = np.maximum(extended.margins, extended.limits)
+        margins[_stopped_only_there(problem, mesh, value, time)] = -LARGEST_MARGIN
         no_limits = StateLimits(problem, (), time)
         restricts = (margins > MARGIN_TOLERANCE).any()
-        costs = problem.sign * extended.values
+        costs = costs_at_nodes(problem, mesh, value, time)
         return RestrictedCost.of(mesh, costs, margins if restricts else None, no_limits)
     return ExpressionCost.of_value(problem, value, time, None if mesh.extrapolate else mesh.box)
 
 
-def costs_at_nodes(problem: Problem, mesh: Mesh, value: Value) -> Floats:
-    """Return a given value's costs at the nodes, also where a solution does not cover them."""
-    if isinstance(value, ValueAtStage):
-        extended = value.answer.extended_values(mesh.points, value.stage)
-        if extended is not None:
-            return problem.sign * extended.values
-        return problem.sign * value.answer.values(mesh.points, value.stage)
-    return ExpressionCost.of_value(problem, value, 0, None).at(mesh.points)
+def costs_at_nodes(problem: Problem, mesh: Mesh, value: Value, time: int = 0) -> Floats:
+    """Return a given value's costs at the nodes, also where a solution does not cover them.
+
+    Where the problem has stopped, a table holds the cost of going on.
+    """
+    if not isinstance(value, ValueAtStage):
+        return ExpressionCost.of_value(problem, value, 0, None).at(mesh.points)
+    answer, stage = value.answer, value.stage
+    extended = answer.extended_values(mesh.points, stage)
+    values = answer.continuation_values(mesh.points, stage) if extended is None else extended.values
+    costs = problem.sign * values
+    stopped = _stopped_only_there(problem, mesh, value, time)
+    if stopped.any():
+        costs[stopped] = problem.sign * answer.values(mesh.points[stopped], stage)
+    return costs
+
+
+def _stopped_only_there(problem: Problem, mesh: Mesh, value: ValueAtStage, time: int) -> Bools:
+    """Return the nodes at which a given solution has stopped, but the problem goes on."""
+    stopped = value.answer.stopped(mesh.points, value.stage)
+    return stopped & ~has_stopped(problem, mesh.points, time)
 
 
 def require_cover(problem: Problem, mesh: Mesh, box: Floats, what: str) -> None:
