@@ -20,6 +20,7 @@ from wdrc_dsl.display.summary import policy_table, with_recourse
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.problem import Problem, by_name
 from wdrc_dsl.language.states import key_name, read_disturbances, read_states
+from wdrc_dsl.language.stops import state_rules
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Strategy
 from wdrc_dsl.routes.borrowed import borrow
 from wdrc_dsl.routes.check import Check
@@ -102,6 +103,7 @@ class Solution(Tabular):
         """Return the controls at states, by name. They are feasible between nodes too.
 
         If the disturbances are given by name as well, the result has the recourse too.
+        Where the process has stopped by a rule on the states alone, every control is NaN.
         """
         problem, variables = self._answer.problem, self._answer.problem.controls
         states, named, seen = _take_disturbances(problem, states, named)
@@ -119,7 +121,7 @@ class Solution(Tabular):
         policy: dict[str, float | Floats | Ints] = {}
         for control in variables:
             values = parts[control.name]
-            if control.integer:
+            if control.integer and not np.isnan(values).any():
                 values = np.rint(values).astype(int)
             policy[control.name] = _number_or_array(values)
         return policy
@@ -128,6 +130,7 @@ class Solution(Tabular):
         """Return the distribution that is worst for the policy at a state."""
         points, shape = self._points(states, named)
         answer, problem = self._answer, self._answer.problem
+        answer.require_going_on(points, self._stage)
         controls = answer.feasible_controls(points, self._stage)
         worst = answer.worst_case(points, controls, self._stage)
         if shape:
@@ -212,7 +215,8 @@ class Solution(Tabular):
     def to_frame(self) -> DataFrame:
         """Return the states, controls and value at the nodes, as a pandas table.
 
-        With recourse, each node has a row for each of up to 11 samples of the disturbance.
+        With recourse, each node has a row for each of up to 11 samples of the disturbance. With
+        a rule for stopping on the states alone, the column "stopped" says where it holds.
         """
         answer, points = self._answer, self._answer.display_points()
         columns = list(zip(answer.problem.coordinates, points.T, strict=True))
@@ -222,7 +226,10 @@ class Solution(Tabular):
         named = [(str(symbol), values[rows]) for symbol, values in columns]
         if realised is not None:
             named += zip(map(str, answer.problem.w + answer.problem.r), realised.T, strict=True)
-        return frame(named=named, after={"value": answer.values(points, self._stage)[rows]})
+        after: dict[str, Any] = {"value": answer.values(points, self._stage)[rows]}
+        if state_rules(answer.problem, answer.time(self._stage)):
+            after["stopped"] = answer.stopped(points, self._stage)[rows]
+        return frame(named=named, after=after)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and the solution to one file, which `load` reads."""

@@ -33,14 +33,17 @@ def plot_fans(series: Mapping[str, Floats], ax: Any, label: str | None) -> Panel
 
 
 def _draw_fan(panel: Axes, name: str, paths: Floats, label: str | None) -> None:
-    steps = np.arange(paths.shape[1])
-    p5, p25, median, p75, p95 = np.percentile(paths, [5, 25, 50, 75, 95], axis=0)
+    stopped = np.isnan(paths)  # A path has no values after its stop.
+    steps = np.flatnonzero(~stopped.all(axis=0))
+    bands = np.nanpercentile(paths[:, steps], [5, 25, 50, 75, 95], axis=0)
+    p5, p25, median, p75, p95 = bands.reshape(5, len(steps))
     marker = "o" if len(steps) == 1 else ""
     (line,) = panel.plot(steps, median, marker=marker, label=plain_label(label) if label else None)
     for low, high in ((p5, p95), (p25, p75)):
         panel.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto"))
-    title = "median, 50% and 90% of paths" if len(paths) > 1 else ""
+    which = "running paths" if stopped.any() else "paths"
+    title = f"median, 50% and 90% of {which}" if len(paths) > 1 else ""
     label_panel(panel, "step", name, title)
 
 

@@ -29,6 +29,7 @@ def plot_worst_case(answer: Answer, stage: int, point: Floats, ax: Any, label: s
     problem = answer.problem
     if not problem.w:
         raise ModelError(f"'{problem.name}' has no disturbance, so it has no worst case.")
+    answer.require_going_on(point[None], stage)
     noise = problem.noise_at(answer.time(stage), point)
     worst = answer.worst_case(point[None], answer.feasible_controls(point[None], stage), stage)
     atoms, weights = worst.atoms[0], worst.weights[0]

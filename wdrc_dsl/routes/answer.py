@@ -203,6 +203,16 @@ class Strategy(ABC):
         """Return where the process has stopped, by a rule on the state alone."""
         return np.zeros(len(points), dtype=bool)
 
+    def require_going_on(self, points: Floats, stage: int) -> None:
+        """Raise at a state where the process has stopped, which therefore has no worst case."""
+        stopped = self.stopped(points, stage)
+        if stopped.any():
+            where = describe(self.problem.coordinates, points[stopped.argmax()])
+            raise DataError(
+                f"the process has stopped at {where}, so it has no worst case there. Give a state "
+                "at which it goes on."
+            )
+
     def continuation_values(self, points: Floats, stage: int) -> Floats:
         """Return the values of going on, which are continued into the stopping region."""
         return self.values(points, stage)

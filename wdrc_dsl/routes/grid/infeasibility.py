@@ -55,7 +55,7 @@ def _infeasible_nodes(grid: Discretisation, table: StageTable) -> Bools:
 
     Such nodes have a warning of their own, and a finite cost to go, since that is discounted.
     """
-    infinite = np.isinf(table.cost.costs)
+    infinite = np.isinf(table.cost.costs) & ~grid.stopping.holds(grid.mesh.points, table.time)
     if table.is_total:
         infinite &= np.isinf(table.cost_to_go.at(grid.mesh.points))
     return infinite

@@ -68,7 +68,8 @@ class StateLimits:
         parts = [part for residual in self.residuals for part in conjuncts(graph, lower(residual))]
         largest = Function(graph, [graph.snapped(part) for part in parts])(points).max(axis=1)
         if self.problem.declared.stops:  # No constraint binds once the process has stopped.
-            largest[has_stopped(self.problem, points[:, : len(self.problem.coordinates)], self.time)] = -np.inf
+            states = points[:, : len(self.problem.coordinates)]
+            largest[has_stopped(self.problem, states, self.time)] = -np.inf
         return np.clip(np.nan_to_num(largest, nan=np.inf), -LARGEST_MARGIN, LARGEST_MARGIN)
 
     def hold(self, points: Floats) -> Bools:

@@ -155,7 +155,7 @@ def candidates(program: StageProgram) -> inputs.Candidates:
         shared=len(given.points),
         total=len(given.points) + private,
         exchange=bool(given.exchange),
-        boundary_pairs=0 * _boundary_pairs(program),
+        boundary_pairs=_boundary_pairs(program),
         lists=lists,
         list_costs=list_costs,
     )
@@ -168,7 +168,7 @@ def _boundary_pairs(program: StageProgram) -> int:
         return 0
     if not program.noise.transports or integer_mask(problem.disturbances).any():
         return 0
-    return _BOUNDARIES_ON_LINE if given.on_line else len(given.home)
+    return _BOUNDARIES_ON_LINE if given.on_line else 2 * len(given.home)
 
 
 def support(program: StageProgram) -> inputs.Support:
