@@ -10,14 +10,15 @@ of T steps is
 
     sum_(t < T) a**t * c(x_t, u_t, w_t) + a**T * g(x_T),
 
-where g counts only if the path reaches the horizon. The mean of n totals estimates their
-expectation, with the standard error s / sqrt(n) for their sample standard deviation s. This is
-plain Monte Carlo; see Asmussen and Glynn, "Stochastic Simulation: Algorithms and Analysis" (2007).
+where g counts only if the path reaches the horizon. A path that stops at the step T ends with the
+stop's value in place of g. The mean of n totals estimates their expectation, with the standard
+error s / sqrt(n) for their sample standard deviation s. This is plain Monte Carlo; see Asmussen and
+Glynn, "Stochastic Simulation: Algorithms and Analysis" (2007).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -25,10 +26,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wdrc_dsl.analysis.draws import Source, draw_by_key, draw_indices, laws_by_key
+from wdrc_dsl.analysis.endings import Ledger
 from wdrc_dsl.arrays import Floats, Ints, edge_slack, frozen
 from wdrc_dsl.display.frames import entries_of, frame
 from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
-from wdrc_dsl.language.problem import Block, Problem, by_name, describe
+from wdrc_dsl.language.problem import Problem, by_name, describe
 from wdrc_dsl.language.states import key_name
 from wdrc_dsl.memory import explaining_memory_errors, require_memory
 from wdrc_dsl.routes.answer import Answer, Strategy
@@ -54,17 +56,20 @@ _BYTES_PER_NUMBER = 24.0
 class Simulation(Tabular):
     """Simulated paths. ``result["x"]`` is indexed by path, then step, then a vector's entry.
 
-    States have one more step than controls and disturbances.
+    States have one more step than controls and disturbances. After a path's stop, all are NaN.
 
     Attributes
     ----------
     total : ndarray
         Each path's discounted total, with the terminal term if the horizon was reached.
+    stopped_at : ndarray
+        The step at which a rule for stopping ended each path, or infinity if none did.
     """
 
     _series: Mapping[str, Floats]
     total: Floats
     _steps: int
+    stopped_at: Floats
     _is_average: bool = False
 
     def __getitem__(self, name: Any) -> Floats:
@@ -92,15 +97,15 @@ class Simulation(Tabular):
         return float(self._objectives.std(ddof=1) / count**0.5)
 
     def to_frame(self) -> DataFrame:
-        """Return one row for each path and step."""
+        """Return one row for each path and step, up to the path's stop."""
         path, step = np.indices((len(self.total), self._steps + 1)).reshape(2, -1)
-        columns = []
+        columns, kept = [], step <= self.stopped_at[path]
         for name, values in entries_of(self._series, 2):
             # Controls and disturbances have no value at the last step.
             missing = self._steps + 1 - values.shape[1]
             padded = np.pad(values, ((0, 0), (0, missing)), constant_values=np.nan)
-            columns.append((name, padded.ravel()))
-        return frame(before={"path": path, "step": step}, named=columns)
+            columns.append((name, padded.ravel()[kept]))
+        return frame(before={"path": path[kept], "step": step[kept]}, named=columns)
 
     def plot(self, name: Any = None, *, ax: Any = None, label: str | None = None) -> Panels:
         """Draw a fan of the paths of one variable or entry, or of several, and return the axes."""
@@ -120,7 +125,10 @@ class Simulation(Tabular):
 
     def _rows(self) -> list[Row]:
         name = "mean a stage" if self._is_average else "mean total"
-        return [(name, self.mean), ("standard error", self.standard_error)]
+        rows: list[Row] = [(name, self.mean), ("standard error", self.standard_error)]
+        if np.isfinite(self.stopped_at).any():
+            rows.append(("share stopped", float(np.isfinite(self.stopped_at).mean())))
+        return rows
 
 
 def make_sampler(answer: Answer, noise: Any) -> Sampler:
@@ -186,42 +194,55 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
     require_memory(memory, "the paths", "Reduce paths or steps.")
     clipping = answer.settings().get("outside") == "clip"
     lower, upper = answer.box
-    point_history, control_history, disturbance_history = [start], [], []
-    recourse_history = []
-    total = np.zeros(paths)
-    left_domain = np.zeros(paths, dtype=bool)
+    # These hold NaN after a path's stop. A move is a stage's controls, disturbance and recourse.
+    states = np.full((paths, len(stages) + 1, start.shape[1]), np.nan)
+    moves = np.full((paths, len(stages), width - start.shape[1]), np.nan)
+    ledger, left_domain = Ledger(problem, paths), np.zeros(paths, dtype=bool)
+    states[:, 0] = start
+    points = start[ledger.stop_at_states(start, 0, answer.time(stages.start))]
     outcomes = answer.outcomes(stages.start)
     for step, stage in enumerate(stages):
+        if len(points) == 0:
+            break
         if step > 0 and problem.varies_in_time:
             outcomes = answer.outcomes(stage)
-        points = point_history[-1]
         controls = _controls(answer, points, stage, under_way=step > 0)
         disturbances = draw(points, controls, stage, random)
         recourse = _recourse(answer, points, controls, disturbances, stage)
-        outcome = outcomes(points, controls, np.hstack([disturbances, recourse]))
-        _require_defined(problem, outcome, points, disturbances, step)
-        next_states, stage_terms = outcome[:, :-1], outcome[:, -1]
-        total += problem.discount**step * stage_terms
+        realised = np.hstack([disturbances, recourse])
+        inputs, time = np.hstack([points, controls, realised]), answer.time(stage)
+        moves[ledger.running, step] = inputs[:, points.shape[1] :]
+
+        rows = ledger.stop_within_stage(inputs, step, time)
+        outcome = outcomes(points[rows], controls[rows], realised[rows])
+        _require_defined(problem, outcome, points[rows], disturbances[rows], step)
+        ledger.pay(outcome[:, -1], step)
+        points = np.column_stack([outcome[:, :-1], *_move_chains(problem, points[rows], random)])
+        states[ledger.running, step + 1] = points
+        points = points[ledger.stop_on_arrival(inputs[rows], points, step, time)]
+
+        next_states = points[:, : len(problem.x)]
         clipped = np.clip(next_states, lower, upper)
-        left_domain |= (abs(clipped - next_states) > edge_slack(answer.box, _DOMAIN_TOLERANCE)).any(
-            axis=1
-        )
+        beyond = abs(clipped - next_states) > edge_slack(answer.box, _DOMAIN_TOLERANCE)
+        left_domain[ledger.running] |= beyond.any(axis=1)
         if clipping:
-            next_states = clipped
-        point_history.append(np.column_stack([next_states, *_move_chains(problem, points, random)]))
-        control_history.append(controls)
-        disturbance_history.append(disturbances)
-        recourse_history.append(recourse)
-    if stages.stop == answer.stage_count:
-        total += problem.discount ** len(stages) * answer.values(point_history[-1], stages.stop)
+            next_states[:] = clipped
+            states[ledger.running, step + 1] = points
+        points = points[ledger.stop_at_states(points, step + 1, time + 1)]
+    if stages.stop == answer.stage_count and len(points) > 0:
+        ledger.pay(answer.values(points, stages.stop), len(stages))
     _warn_of_leaving(left_domain.mean(), clipping)
     series = {
-        **_series(problem.states + problem.chains, point_history),
-        **_series(problem.controls, control_history),
-        **_series(problem.disturbances, disturbance_history),
-        **_series(problem.recourse, recourse_history),
+        **by_name(problem.states + problem.chains, frozen(states)),
+        **by_name(problem.controls + problem.disturbances + problem.recourse, frozen(moves)),
     }
-    return Simulation(series, frozen(total), len(stages), _is_average=problem.average)
+    return Simulation(
+        series,
+        frozen(ledger.total),
+        len(stages),
+        frozen(ledger.stopped_at),
+        _is_average=problem.average,
+    )
 
 
 def _require_defined(
@@ -239,11 +260,6 @@ def _warn_of_leaving(share: float, clipping: bool) -> None:
     if share > _TOLERATED_SHARE_OUTSIDE:
         treatment = "clipped to it" if clipping else "steered by an extrapolated value"
         warn(f"{share:.0%} of the paths left the domain and were {treatment}, as in the solve.")
-
-
-def _series(blocks: Sequence[Block], history: Sequence[Floats]) -> Mapping[str, Floats]:
-    """Return the rows of all steps as one array for each name, indexed by path and then step."""
-    return by_name(blocks, frozen(np.stack(history, axis=1)))
 
 
 def _distinct_rows(points: Floats) -> tuple[slice | Ints, Ints]:

@@ -20,7 +20,15 @@ from dataclasses import replace
 import sympy
 
 from wdrc_dsl.arrays import Floats, product
-from wdrc_dsl.language.problem import Chain, Gate, Problem, Stop, flatten, regime_transition
+from wdrc_dsl.language.problem import (
+    Chain,
+    Constraint,
+    Gate,
+    Problem,
+    Stop,
+    flatten,
+    regime_transition,
+)
 from wdrc_dsl.language.shared import Shared
 
 #: A value for each Markov state.
@@ -132,9 +140,21 @@ def gated(problem: Problem, box: Floats | None = None) -> Problem:
         problem,
         stage_term=first_value(within, term),
         dynamics=tuple(dynamics),
+        constraints=tuple(_unless_stopping(problem, c) for c in problem.constraints),
         stops=(),
         gate=Gate(problem, continues, tuple(dict.fromkeys(conditions))),
     )
+
+
+def _unless_stopping(problem: Problem, constraint: Constraint) -> Constraint:
+    """Waive a constraint on the state alone at the states where a later rule is sure to stop."""
+    later = problem.u + problem.w + problem.r
+    sure = [stop.when for stop in stage_rules(problem) if stop.when.free_symbols.isdisjoint(later)]
+    if not sure or not constraint.residual.free_symbols.isdisjoint(later):
+        return constraint
+    kept = 0 if constraint.equality else -1
+    residual = sympy.Piecewise((kept, sympy.Or(*sure)), (constraint.residual, True))
+    return replace(constraint, residual=residual)
 
 
 def _clipped(state: sympy.Expr, low: float, high: float) -> sympy.Expr:

@@ -33,8 +33,9 @@ from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Findings, Start, Sweep
 
-#: A segment is halved so many times in search of the boundary.
-_BISECTIONS = 30
+#: A segment is halved so many times in search of the boundary. A stand-in beside its node then
+#: gives the next node a weight below 1e-12, which an undiscounted chain ignores.
+_BISECTIONS = 41
 #: A stand-in within this share of a cell from its node needs no offset.
 _AT_NODE = 1e-6
 #: The sides of the domain are probed at so many points, and so far beyond, in widths of the domain.
