@@ -132,6 +132,7 @@ class Transitions:
         """Return 1 for each move from some nodes on which the process goes on, and else 0."""
         points, controls = self._points[rows, None], sweep.controls[rows, None]
         gates = self._continues(points, controls, distributions[rows].realised)
+        gates = np.nan_to_num(gates)  # They are NaN at a node that has no control.
         return gates.max(axis=-1) if next_regime is None else gates[..., next_regime]
 
     def _next_states(
