@@ -46,6 +46,7 @@ class StageEvaluator:
         self._cost = graph.scale(problem.sign, lower(problem.stage_term))
         if isinstance(cost_to_go, ExpressionCost):
             self._cost = graph.apply(op.ADD, self._cost, cost_to_go.discounted_node(lower))
+        self._continues = Function(graph, [lower(condition) for condition in problem.continues])
         self._cost_and_next_states = Function(graph, [self._cost, *map(lower, problem.dynamics)])
         *levels, last = program.levels(lower)
         self._intervals = [Function(graph, [v.lower, v.upper, v.violation]) for v in levels]
@@ -76,7 +77,11 @@ class StageEvaluator:
         mesh, expected = self.tabulated.mesh, self.tabulated.expected
         if is_defined.any():
             later_costs[is_defined] = mesh.interpolate(expected, points[is_defined])
-        return costs + self._problem.discount * later_costs.reshape(costs.shape)
+        later_costs = later_costs.reshape(costs.shape)
+        if self._problem.continues:
+            continues = self._continues(state, controls, disturbances)[..., 0]
+            later_costs = np.where(continues != 0, later_costs, 0.0)
+        return costs + self._problem.discount * later_costs
 
     def values(self, expressions: Sequence[sympy.Expr], *arguments: Floats) -> Floats:
         """Return some expressions at a state, controls and disturbances, on a last axis."""
@@ -113,7 +118,9 @@ class StageEvaluator:
 
         A table is taken to be convex, and monotone as `state_sense` says.
         """
-        graph = self._lower.graph
+        graph, gate = self._lower.graph, self._problem.gate
+        if gate is not None and gate.uses(self._problem.w):
+            return False
         pieces = list(conjuncts(graph, self._cost))
         if self.tabulated is not None:
             for rule in map(self._lower, self._problem.dynamics):

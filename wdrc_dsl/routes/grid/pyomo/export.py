@@ -10,17 +10,21 @@ import sympy
 from pyomo.environ import ConcreteModel
 
 from wdrc_dsl.arrays import Floats, Ints, largest
+from wdrc_dsl.compiler.stops import has_stopped
 from wdrc_dsl.errors import ModelError, warn
+from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import confine
 from wdrc_dsl.routes.answer import ClosedForm, ValueAtStage
 from wdrc_dsl.routes.grid.constraints import StateConstraints
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.pyomo.enumeration import single_step
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, smooth_formulation, unclipped_sides
 from wdrc_dsl.routes.grid.pyomo.recourse.reach import Reach
 from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
 from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
 from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
+from wdrc_dsl.routes.grid.pyomo.switches import against_gate
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope, convex_envelope
 from wdrc_dsl.routes.grid.table import as_cost_to_go
 from wdrc_dsl.routes.stage.candidates import transport_costs
@@ -38,7 +42,8 @@ _SIDE_NAMES = ("lower", "upper")
 def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteModel:
     """Return the task's one step from `point`. Only a tabulated value needs the grid's mesh."""
     assert task.times is not None
-    problem, value, time = task.problem, task.final_value, task.times.start
+    problem, value, time = grid.problem, task.final_value, task.times.start
+    _require_program(problem, point, time)
     x = point[: len(problem.x)]
     box, clips = grid.program.box, grid.outside == "clip"
     if isinstance(value, ValueAtStage):
@@ -56,6 +61,25 @@ def export_task(task: Task, grid: Discretisation, point: Floats) -> ConcreteMode
         clips = False
     cost_to_go = ExpressionCost.of_value(problem, value, time + 1, box if clips else None)
     return _export(replace(grid.program, box=box), point, cost_to_go, time)
+
+
+def _require_program(problem: Problem, point: Floats, time: int) -> None:
+    """Refuse a step whose rules for stopping leave no program, or none that a solver can take."""
+    if problem.gate is None:
+        return
+    if has_stopped(problem.declared, point[None], time)[0]:
+        raise ModelError(
+            f"the process has stopped at {problem.where(point, time)}, so there is no step to "
+            "export. Choose a state at which no rule for stopping holds."
+        )
+    refusal = against_gate(problem)
+    for symbol in problem.u + problem.r:
+        if refusal is None and symbol.is_integer and problem.gate.uses([symbol]):
+            refusal = (
+                f"each value of '{symbol}' has a program of its own, as it decides on stopping"
+            )
+    if refusal is not None:
+        raise ModelError(f"{refusal}. Use solve or bellman, with backend='native'.")
 
 
 def _with_next_limits(grid: Discretisation, time: int) -> StageProgram:
@@ -77,7 +101,7 @@ def _quadratic(states: Sequence[sympy.Symbol], form: ClosedForm) -> sympy.Expr:
 def _export(program: StageProgram, state: Floats, cost_to_go: CostToGo, time: int) -> ConcreteModel:
     """Return the model of the step from a state, convex if it can be."""
     program = program.by_set[program.problem.set_at(time, state)]
-    step = RecourseStep(program, None) if program.problem.recourse else PyomoStep(program, None)
+    step = single_step(program, None)
     evaluator = StageEvaluator(program, cost_to_go, time)
     table = evaluator.table_at(state)
     envelope = _envelope_if_convex(evaluator, table)

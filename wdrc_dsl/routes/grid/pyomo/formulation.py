@@ -80,7 +80,11 @@ def split_cost(
     problem = program.problem
     cost = problem.sign * problem.stage_term
     if isinstance(formulation.source, ExpressionCost):
-        cost += _discounted_cost_to_go(program, formulation.source, formulation.clipped)
+        later = _discounted_cost_to_go(program, formulation.source, formulation.clipped)
+        if problem.continues:
+            [continues] = problem.continues
+            later = sympy.Piecewise((later, continues), (0, True))
+        cost += later
     certain, uncertain = [], []
     for whole_term in sympy.Add.make_args(cost):
         terms = _expanded(problem, whole_term, centre) if formulation.convex else [whole_term]
@@ -151,7 +155,11 @@ def _next_time_and_states(
     problem = program.problem
     clip_low, clip_high = clipped
     following = {problem.time: problem.time + 1}
-    for state, rule, (low, high) in zip(problem.x, problem.dynamics, program.box.T, strict=True):
+    rules = problem.dynamics
+    if problem.gate is not None:
+        # The cost to go counts only where the process goes on, so only that branch matters.
+        rules = tuple(_going_on(rule, problem.continues[0]) for rule in rules)
+    for state, rule, (low, high) in zip(problem.x, rules, program.box.T, strict=True):
         if cost_to_go.clips and state in cost_to_go.expression.free_symbols:
             if clip_low:
                 rule = sympy.Max(rule, low)
@@ -159,3 +167,10 @@ def _next_time_and_states(
                 rule = sympy.Min(rule, high)
         following[state] = rule
     return following
+
+
+def _going_on(rule: sympy.Expr, continues: sympy.Basic) -> sympy.Expr:
+    """Return the branch of a gated rule that applies if the process `continues`."""
+    if isinstance(rule, sympy.Piecewise) and rule.args[0].cond == continues:
+        return rule.args[0].expr
+    return rule

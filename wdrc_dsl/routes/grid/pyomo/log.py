@@ -16,11 +16,16 @@ from wdrc_dsl.routes.grid.pyomo.solvers import (
 )
 from wdrc_dsl.routes.stage.step import Findings
 
+NOTHING_SOLVED = "No Pyomo program had to be solved, since there was nothing to choose."
 _ADVICE = {
     INFEASIBLE: "no control meets the bounds and constraints there. Relax them, shrink the domain, "
     "or use backend='native', which reports such states",
     UNBOUNDED: "the objective improves without limit. Bound the controls",
 }
+
+
+class InfeasibleStep(SolveError):
+    """No control is feasible at some state."""
 
 
 class Log:
@@ -42,7 +47,7 @@ class Log:
         """Return what the report should say, beginning with the solver that was used."""
         opening = self._local_notes
         if not self.has_solved:
-            opening = ["No Pyomo program had to be solved, since there was nothing to choose."]
+            opening = [NOTHING_SOLVED]
         elif not opening:
             opening = [f"The Pyomo programs were solved by {self._solver or 'HiGHS'}."]
         return Findings((*opening, *self._notes), self.violation, local=bool(self._local_notes))
@@ -90,5 +95,6 @@ class Log:
                 "that there is none. Narrow the controls' bounds, or use backend='native'."
             )
         if cause in _ADVICE:
-            return SolveError(f"the step at {where} is {cause}: {_ADVICE[cause]}.")
+            kind = InfeasibleStep if cause == INFEASIBLE else SolveError
+            return kind(f"the step at {where} is {cause}: {_ADVICE[cause]}.")
         return SolveError(f"the step at {where} failed: {cause}. Try backend='native'.")

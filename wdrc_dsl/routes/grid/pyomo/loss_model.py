@@ -5,7 +5,8 @@ At the point w_j, with that point's own copy r_j of any recourse, the loss is
     certain(u) + uncertain(u, w_j, r_j) + discount * v(f(x, u, w_j, r_j)).
 
 Here x is the state, u the controls, f the dynamics and v the cost to go. `certain` is the part of
-the stage term that is the same at all points. A subclass makes an objective of these losses.
+the stage term that is the same at all points. Where a rule stops the process, v is left out.
+A subclass makes an objective of these losses.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from wdrc_dsl.routes.grid.pyomo.constraints import add_constraints, add_recourse
 from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, degree
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation, split_cost
 from wdrc_dsl.routes.grid.pyomo.probe import Probe
+from wdrc_dsl.routes.grid.pyomo.switches import is_fixed
 from wdrc_dsl.routes.grid.pyomo.tables import ConvexTable, Envelope, SmoothTable
 from wdrc_dsl.routes.grid.pyomo.translate import Context, Translator
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -64,6 +66,8 @@ class LossModel:
         self.controls: list[VarData] = [self._symbols[u] for u in problem.u]
         #: The recourse of each point in turn.
         self.recourse: list[VarData] = [r for copy in self._recourse for r in copy.values()]
+        if not for_export:
+            self._relax_fixed_integers(points)
         self._constants = [self._symbols[symbol] for symbol in problem.parameter_values]
 
         if not given:
@@ -139,6 +143,13 @@ class LossModel:
                     entries[point][symbol] = component[point, *index]
         return entries
 
+    def _relax_fixed_integers(self, points: range) -> None:
+        """Declare as continuous the integers that have one value, so that no solver branches."""
+        for symbol in self._context.controls:
+            if symbol.is_integer and is_fixed(self._problem, symbol):
+                for point in points:
+                    self._symbols_at(point)[symbol].domain = pyo.Reals
+
     def _symbols_at(self, point: int) -> dict[sympy.Symbol, ParamData | VarData]:
         return self._symbols | self._disturbances[point] | self._recourse[point]
 
@@ -173,8 +184,18 @@ class LossModel:
         if self._table is not None:
             sense = self._formulation.state_sense
             next_states = [translator.translate(rule, sense) for rule in self._problem.dynamics]
-            loss += self._problem.discount * self._table.cost_at(point, next_states)
+            later = self._table.cost_at(point, next_states)
+            if self._problem.continues:
+                later = self._gated(later, translator)
+            loss += self._problem.discount * later
         return loss
+
+    def _gated(self, cost: Expression, translator: Translator) -> Expression:
+        """Return a cost to go where the process goes on, and otherwise zero."""
+        [continues] = self._problem.continues
+        if continues.free_symbols:
+            return translator.translate(continues) * cost
+        return cost if continues == sympy.true else 0.0
 
     def _add_objective(self, cost: Expression) -> None:
         """Add a cost as the objective, in the user's sign."""

@@ -96,7 +96,9 @@ class PyomoStep(BellmanStep):
         unproved = np.flatnonzero(gaps > allowed_gap).tolist()
         if unproved:
             starts = [incumbents[i] for i in unproved]
-            jumps = names_points(self.program, cost_to_go, time)
+            problem = self.program.problem
+            jumps = problem.gate is not None and problem.gate.uses(problem.u)
+            jumps = jumps or names_points(self.program, cost_to_go, time)
             if jumps:
                 starts = self._search_across_jumps(evaluator, points[unproved], starts, effort)
             else:

@@ -59,6 +59,8 @@ class Reach:
         relaxed = replace(
             problem,
             states=states,
+            dynamics=problem.declared.dynamics,  # These cover every stage that does not stop.
+            gate=None,
             controls=controls + problem.recourse,
             disturbances=(),
             recourse=(),
@@ -68,7 +70,7 @@ class Reach:
             noises=(Noise(nothing, nothing, np.ones(1)),),
             support=np.zeros((2, 0)),
         )
-        relaxed_program = replace(program, problem=relaxed, noise=relaxed.noise)
+        relaxed_program = StageProgram(relaxed, program.requests, program.box)
         return Containment(relaxed_program, stage_lowering(relaxed, time))
 
 

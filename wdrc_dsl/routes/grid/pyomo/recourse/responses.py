@@ -16,13 +16,12 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Floats
+from wdrc_dsl.arrays import Bools, Floats, Ints
 from wdrc_dsl.compiler.functions import checked_stage_function, stage_function
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.lookup import has_look_ups
 from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.language.shared import distinct_parts
-from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
 from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.formulation import (
     Formulation,
@@ -30,10 +29,9 @@ from wdrc_dsl.routes.grid.pyomo.formulation import (
     smooth_formulation,
     unclipped_sides,
 )
-from wdrc_dsl.routes.grid.pyomo.log import Log
-from wdrc_dsl.routes.grid.pyomo.recourse.blocks import RecourseModel, RecourseModels
-from wdrc_dsl.routes.grid.pyomo.recourse.reach import Reach
+from wdrc_dsl.routes.grid.pyomo.recourse.blocks import RecourseModel
 from wdrc_dsl.routes.grid.pyomo.recourse.units import Units
+from wdrc_dsl.routes.grid.pyomo.recourse.workshop import Workshop
 from wdrc_dsl.routes.grid.pyomo.solvers import (
     INFEASIBLE,
     LOCALLY_INFEASIBLE,
@@ -70,15 +68,6 @@ class Responses(NamedTuple):
     gaps: Floats
 
 
-class Workshop:
-    """What lasts for a whole solve: the models, the proofs and the log."""
-
-    def __init__(self, program: StageProgram, solver: str | None) -> None:
-        self.program, self.models = program, ModelCache(program, solver)
-        self.recourse_models = RecourseModels(self.models)
-        self.reach, self.log = Reach(program), Log(program.problem, solver)
-
-
 class Responder:
     """Finds the best recourse at one time, against one cost to go.
 
@@ -90,12 +79,15 @@ class Responder:
         self.workshop, self.evaluator, self.units = workshop, evaluator, Units(evaluator)
         self._problem = problem = workshop.program.problem
         self._dynamics = stage_function(problem, problem.dynamics, evaluator.time)
+        self._cost_to_go = workshop.affected_by_recourse(evaluator.cost_to_go)
         self.allowed_gap = 0.0
 
     def respond(self, cases: Floats, strict: bool = True) -> Responses:
         """Return the responses. Infeasible recourse raises if `strict`, and otherwise is NaN."""
         state = cases[0, : len(self._problem.coordinates)]
-        table, envelope = self.tables_at(state)
+        table, envelope = None, None
+        if self._cost_to_go is self.evaluator.cost_to_go:
+            table, envelope = self.tables_at(state)
         found, unit = self._convex_responses(cases, table, envelope, strict)
         rows = np.flatnonzero(found.gaps > max(self.allowed_gap, PROVING_GAP * unit))
         if self.allowed_gap == np.inf:
@@ -115,7 +107,7 @@ class Responder:
 
     def is_relaxation(
         self, formulation: Formulation, envelope: Envelope | None, cases: Floats
-    ) -> np.ndarray:
+    ) -> Bools:
         """Return in which cases a convex formulation gives a lower bound, despite any clipping."""
         problem, evaluator = self._problem, self.evaluator
         holds = np.ones(len(cases), dtype=bool)
@@ -123,22 +115,27 @@ class Responder:
             return holds
         states = cases[:, : len(problem.coordinates)]
         disturbances = cases[:, len(problem.coordinates) + len(problem.u) :]
-        for side in unclipped_sides(evaluator.cost_to_go, formulation, envelope):
+        source = formulation.source
+        cost_to_go = source if isinstance(source, ExpressionCost) else evaluator.cost_to_go
+        for side in unclipped_sides(cost_to_go, formulation, envelope):
             holds &= self.workshop.reach.stays_inside(states, disturbances, evaluator.time, side)
         return holds
 
-    def prepare_local_search(self, chosen: tuple[sympy.Symbol, ...]) -> Formulation:
+    def prepare_local_search(self, with_controls: bool) -> Formulation:
         """Return the formulation for a local solver, after checking that the cost has no jump."""
-        _require_no_jumps(self.workshop.program, self.evaluator.cost_to_go, chosen)
-        self.workshop.log.note_local_optimum(on_spline=self.evaluator.tabulated is not None)
-        return smooth_formulation(self.evaluator.cost_to_go)
+        chosen, cost_to_go = self._problem.r, self._cost_to_go
+        if with_controls:
+            chosen, cost_to_go = self._problem.u + chosen, self.evaluator.cost_to_go
+        _require_no_jumps(self.workshop.program, cost_to_go, chosen)
+        self.workshop.log.note_local_optimum(on_spline=not isinstance(cost_to_go, ExpressionCost))
+        return smooth_formulation(cost_to_go)
 
     def _convex_responses(
         self, cases: Floats, table: Floats | None, envelope: Envelope | None, strict: bool
     ) -> tuple[Responses, float]:
         """Return what a convex program finds, and its unit of cost. Without one, all is NaN."""
         count, workshop = len(cases), self.workshop
-        formulations = convex_formulations(self.evaluator.cost_to_go, envelope)
+        formulations = convex_formulations(self._cost_to_go, envelope)
         unknown = np.full((count, len(self._problem.r)), np.nan)
         nothing = Responses(unknown, np.full(count, np.nan), np.full(count, np.inf)), 0.0
         while True:  # Each wrong sign is met only once.
@@ -165,10 +162,10 @@ class Responder:
         return Responses(recourse, losses, np.where(feasible, gaps, 0.0)), unit
 
     def _improve_locally(
-        self, cases: Floats, found: Responses, rows: np.ndarray, table: Floats | None, strict: bool
+        self, cases: Floats, found: Responses, rows: Ints, table: Floats | None, strict: bool
     ) -> None:
         """Replace some rows of the responses where a local solver does better."""
-        formulation, cases = self.prepare_local_search(self._problem.r), cases[rows]
+        formulation, cases = self.prepare_local_search(with_controls=False), cases[rows]
         while not self._signs_hold(formulation, cases):
             pass  # Each wrong sign is met only once.
         start = found.recourse[rows]

@@ -19,12 +19,15 @@ from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.language.problem import describe
 from wdrc_dsl.routes.answer import Distributions
-from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator, finite_evaluator
+from wdrc_dsl.routes.grid.pyomo.evaluator import StageEvaluator
 from wdrc_dsl.routes.grid.pyomo.exchange import WrongSign
+from wdrc_dsl.routes.grid.pyomo.log import InfeasibleStep, Log
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
 from wdrc_dsl.routes.grid.pyomo.recourse.adversary import worst_case
+from wdrc_dsl.routes.grid.pyomo.recourse.branches import make_responder
 from wdrc_dsl.routes.grid.pyomo.recourse.exchange import Conflict, Exchange, Outcome
-from wdrc_dsl.routes.grid.pyomo.recourse.responses import NoRecourse, Responder, Workshop
+from wdrc_dsl.routes.grid.pyomo.recourse.responses import NoRecourse, Responder
+from wdrc_dsl.routes.grid.pyomo.recourse.workshop import Workshop
 from wdrc_dsl.routes.grid.pyomo.solvers import (
     INFEASIBLE,
     LOCALLY_INFEASIBLE,
@@ -32,6 +35,7 @@ from wdrc_dsl.routes.grid.pyomo.solvers import (
     UNBOUNDED,
     SolverFailure,
 )
+from wdrc_dsl.routes.grid.pyomo.switches import is_fixed
 from wdrc_dsl.routes.grid.table import TabulatedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -53,8 +57,10 @@ class RecourseStep(BellmanStep):
 
     def __init__(self, program: StageProgram, solver: str | None, neighbours: bool = False) -> None:
         super().__init__(program, neighbours)
-        self._workshop = Workshop(program, solver)
-        self.models, self._log = self._workshop.models, self._workshop.log
+        self._log = Log(program.problem, solver)
+        self._workshop = Workshop(program, self._log, solver)
+        self.models = self._workshop.models
+        self._has_optimised = False
 
     def bellman_operator(
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
@@ -62,6 +68,7 @@ class RecourseStep(BellmanStep):
         responder = self._responder(cost_to_go, time)
         if self.program.problem.horizon is None:  # Only the last sweep decides the answer.
             self._log.forget_sweep()
+            self._has_optimised = True
         starts = _first_controls(responder.evaluator, points, start)
         if effort.provisional and isinstance(cost_to_go, TabulatedCost):
             # The table of a poor policy need not be convex, and its envelope then serves as well.
@@ -78,7 +85,10 @@ class RecourseStep(BellmanStep):
         self, points: Floats, cost_to_go: CostToGo, time: int, start: Start, effort: Effort
     ) -> Sweep:
         responder, sweeps = self._responder(cost_to_go, time), []
-        responder.allowed_gap = np.inf if effort.provisional else effort.accuracy
+        responder.allowed_gap = effort.accuracy
+        if self._has_optimised and effort.accuracy > 0 and not self._log.findings().local:
+            # This evaluates a policy between two sweeps, of which the last needed no local solver.
+            responder.allowed_gap = np.inf
         controls = start.controls if isinstance(start, Sweep) else start
         assert controls is not None
         for index, (state, own) in enumerate(zip(points, controls, strict=True)):
@@ -120,7 +130,7 @@ class RecourseStep(BellmanStep):
         return outcome.pool
 
     def _responder(self, cost_to_go: CostToGo, time: int) -> Responder:
-        return Responder(self._workshop, finite_evaluator(self.program, cost_to_go, time))
+        return make_responder(self._workshop, cost_to_go, time)
 
     def _evaluate(self, responder: Responder, state: Floats, controls: Floats) -> Sweep:
         """Return the worst case of controls. It is infinite if some point has no recourse."""
@@ -153,7 +163,9 @@ class RecourseStep(BellmanStep):
     def _solve(self, responder: Responder, state: Floats, start: Floats) -> Outcome:
         """Return the best controls at one state."""
         problem, pool = self.program.problem, Pool.of_samples(self.program)
-        if not problem.u:
+        if all(is_fixed(problem, control) for control in problem.u):
+            if responder.evaluator.project(state[None], start[None]).violations[0] > 0:
+                raise SolverFailure(INFEASIBLE)
             sweep, gap = worst_case(responder, state, start)
             return Outcome(sweep, pool.including(sweep), gap, is_close=gap == 0)
         convex = self._solve_convex(responder, state, start, pool)
@@ -171,8 +183,7 @@ class RecourseStep(BellmanStep):
         self, responder: Responder, state: Floats, start: Floats, pool: Pool
     ) -> Outcome:
         """Return what a local solver finds on the smooth model."""
-        problem = self.program.problem
-        formulation = responder.prepare_local_search(problem.u + problem.r)
+        formulation = responder.prepare_local_search(with_controls=True)
         table, _ = responder.tables_at(state)
         while True:  # Each wrong sign is met only once.
             with contextlib.suppress(WrongSign):
@@ -221,7 +232,8 @@ class RecourseStep(BellmanStep):
         where = self._where(exchange.state, time)
         if problem.w:
             where += f", for {which}"
-        return SolveError(f"no controls leave feasible recourse {where}. {_ADVICE[INFEASIBLE]}.")
+        advice = _ADVICE[INFEASIBLE]
+        return InfeasibleStep(f"no controls leave feasible recourse {where}. {advice}.")
 
     @contextlib.contextmanager
     def _reporting_failures(self, state: Floats, time: int) -> Iterator[None]:
@@ -240,7 +252,7 @@ class RecourseStep(BellmanStep):
                     message = f"the recourse is {cause} {where}. {_ADVICE[cause]}."
                 else:
                     message = f"the recourse failed {where}: {cause}. Try backend='native'."
-                raise SolveError(message) from None
+                raise (InfeasibleStep if cause == INFEASIBLE else SolveError)(message) from None
 
     def _where(self, state: Floats, time: int) -> str:
         problem = self.program.problem
