@@ -12,7 +12,9 @@ from wdrc_dsl.compiler.feasibility import conjuncts, nested_intervals
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Constraint, Problem, flatten
+from wdrc_dsl.language.stops import gated
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.pyomo.switches import against_gate
 from wdrc_dsl.routes.grid.stopping import StoppingStep
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -32,9 +34,11 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
     not_native = _against_native(problem) if searching else None
     not_pyomo = against_pyomo(problem)
     if not_native and not_pyomo:
+        remedy = "With Empirical or a Wasserstein set, backend='pyomo' does."
+        if all(noise.nominal or noise.transports for noise in problem.noises):
+            remedy = "Without that rule for stopping, backend='pyomo' does."
         raise ModelError(
-            f"no back end solves '{problem.name}': {not_native}, and {not_pyomo}. With Empirical "
-            "or a Wasserstein set, backend='pyomo' does."
+            f"no back end solves '{problem.name}': {not_native}, and {not_pyomo}. {remedy}"
         )
     if problem.recourse and not searching and (options.backend == "pyomo" or options.solver):
         raise ModelError(
@@ -77,16 +81,12 @@ def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
     return step
 
 
-def _backend_step(grid: Discretisation, neighbours: bool, program: StageProgram) -> BellmanStep:
-    """Return the back end's step for one ambiguity set, importing no more than it needs."""
-    if grid.backend == "pyomo" and grid.problem.recourse:
-        from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
-
-        return RecourseStep(program, grid.solver, neighbours)
+def _backend_step(grid: Discretisation, neighbours: bool) -> BellmanStep:
+    """Return the step of the grid's back end, importing no more than it needs."""
     if grid.backend == "pyomo":
-        from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
+        from wdrc_dsl.routes.grid.pyomo.enumeration import pyomo_step
 
-        return PyomoStep(program, grid.solver, neighbours)
+        return pyomo_step(program, grid.solver, neighbours)
     from wdrc_dsl.routes.grid.native.recourse import native_step
 
     return native_step(program, neighbours)
@@ -97,7 +97,7 @@ def against_pyomo(problem: Problem) -> str | None:
     for index, noise in enumerate(problem.noises):
         if not (noise.nominal or noise.transports):
             return f"there is no Pyomo program for {type(problem.sets[index]).__name__}"
-    return None
+    return against_gate(gated(problem) if problem.stops else problem)
 
 
 def _preferred_backend(problem: Problem, options: Options) -> tuple[str, str]:

@@ -24,7 +24,6 @@ from wdrc_dsl.routes.grid.pyomo.recourse.reach import Reach
 from wdrc_dsl.routes.grid.pyomo.recourse.step import RecourseStep
 from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
 from wdrc_dsl.routes.grid.pyomo.step import PyomoStep
-from wdrc_dsl.routes.grid.pyomo.switches import against_gate
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope, convex_envelope
 from wdrc_dsl.routes.grid.table import as_cost_to_go
 from wdrc_dsl.routes.stage.candidates import transport_costs
@@ -72,14 +71,13 @@ def _require_program(problem: Problem, point: Floats, time: int) -> None:
             f"the process has stopped at {problem.where(point, time)}, so there is no step to "
             "export. Choose a state at which no rule for stopping holds."
         )
-    refusal = against_gate(problem)
     for symbol in problem.u + problem.r:
-        if refusal is None and symbol.is_integer and problem.gate.uses([symbol]):
-            refusal = (
-                f"each value of '{symbol}' has a program of its own, as it decides on stopping"
+        if symbol.is_integer and problem.gate.uses([symbol]):
+            raise ModelError(
+                f"'{symbol}' decides on stopping, so each of its values has a program of its own, "
+                "and there is no single one to export. Use solve or bellman, with "
+                "backend='native' or backend='pyomo'."
             )
-    if refusal is not None:
-        raise ModelError(f"{refusal}. Use solve or bellman, with backend='native'.")
 
 
 def _with_next_limits(grid: Discretisation, time: int) -> StageProgram:

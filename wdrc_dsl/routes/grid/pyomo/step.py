@@ -274,12 +274,14 @@ def _controls_of(start: Start) -> Floats | None:
 
 
 def _pools_of(start: Start) -> list[Pool] | None:
-    return start.hint.pools if isinstance(start, Sweep) else None
+    if isinstance(start, Sweep) and isinstance(start.hint, _WarmStart):
+        return start.hint.pools
+    return None
 
 
 def _native_start(start: Start, controls: Floats) -> Start:
     """Return the controls for the native step, within its own last sweep if there is one."""
-    if isinstance(start, Sweep):
+    if isinstance(start, Sweep) and isinstance(start.hint, _WarmStart):
         return replace(start.hint.native, controls=controls)
     return controls
 
