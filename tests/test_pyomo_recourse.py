@@ -99,7 +99,9 @@ def test_an_export_is_the_extensive_form_and_follows_its_radius():
     assert [program.weather[j].value for j in range(3)] == [0.8, 1.0, 1.2]
     assert [program.buy[j, 1].value for j in range(3)] == pytest.approx([48, 0, 0], abs=1e-6)
 
-    model.ambiguity(wd.WassersteinBall([0.8, 1.0, 1.2], model.parameter("radius", 0.05), p=1))
+    model.ambiguity(
+        wd.WassersteinBall([0.8, 1.0, 1.2], radius=model.parameter("radius", 0.05), p=1)
+    )
     program = model.to_pyomo({})
     program.radius = 0.15
     profit, _ = farmer_optimum(np.linspace(0.6, 1.4, 5), radius=0.15)

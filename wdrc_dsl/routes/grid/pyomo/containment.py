@@ -51,7 +51,8 @@ class Containment:
         outward = -1 if side == 0 else 1
         inside = np.ones(len(states), dtype=bool)
         widths = np.ptp(box, axis=0)
-        for rule, end, width in zip(self._problem.dynamics, box[side], widths, strict=True):
+        rules = self._problem.declared.dynamics  # These cover every stage that does not stop.
+        for rule, end, width in zip(rules, box[side], widths, strict=True):
             slack = _DOMAIN_SLACK * width + _ROUNDING * abs(end)
             difference = graph.subtract(self._lower(rule), graph.constant(end))
             for excess in conjuncts(graph, difference, outward):

@@ -59,8 +59,6 @@ class Reach:
         relaxed = replace(
             problem,
             states=states,
-            dynamics=problem.declared.dynamics,  # These cover every stage that does not stop.
-            gate=None,
             controls=controls + problem.recourse,
             disturbances=(),
             recourse=(),
