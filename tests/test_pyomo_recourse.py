@@ -276,8 +276,8 @@ def test_a_stop_on_an_integer_is_enumerated(declare):
         model.to_pyomo({})
 
 
-def test_stops_on_the_time_and_the_disturbance_stay_linear():
-    model = wd.Model("accident", horizon=4)
+def accident(horizon):
+    model = wd.Model("accident", horizon=horizon)
     stock = model.state("stock", domain=(0, 4))
     use = model.control("use", bounds=(0, stock))
     shock = model.disturbance("shock")
@@ -286,9 +286,15 @@ def test_stops_on_the_time_and_the_disturbance_stay_linear():
     model.stop(when=shock > 0, value=-1)
     model.maximize(sympy.Min(use, 1) + use / 4)
     model.ambiguity(wd.Empirical([0, 1], weights=[0.75, 0.25]))
-    solution = model.solve(backend="pyomo", grid={"stock": 5})
+    return model
+
+
+def test_stops_on_the_time_and_the_disturbance_stay_linear():
+    solution = accident(horizon=4).solve(backend="pyomo", grid={"stock": 5})
     best = -0.25 + 0.75 * (1.5 - 0.25 + 0.75 * (1.25 + 1))  # Use 2 units, and then the last one.
     assert solution.value(stock=3) == pytest.approx(best)
     assert solution.report.notes == ("The Pyomo programs were solved by HiGHS.",)
-    last = -0.25 + 0.75 * (1.75 + 0)
-    assert solved(model.to_pyomo({"stock": 3})) == pytest.approx(last)
+    last = -0.25 + 0.75 * (1.75 + 1)
+    assert solved(accident(horizon=2).to_pyomo({"stock": 3})) == pytest.approx(last)
+    with pytest.raises(wd.ModelError, match="has stopped at stock = 3"):
+        accident(horizon=4).to_pyomo({"stock": 3})

@@ -77,11 +77,11 @@ class StageEvaluator:
         mesh, expected = self.tabulated.mesh, self.tabulated.expected
         if is_defined.any():
             later_costs[is_defined] = mesh.interpolate(expected, points[is_defined])
-        later_costs = later_costs.reshape(costs.shape)
+        later: Floats = later_costs.reshape(costs.shape)
         if self._problem.continues:
             continues = self._continues(state, controls, disturbances)[..., 0]
-            later_costs = np.where(continues != 0, later_costs, 0.0)
-        return costs + self._problem.discount * later_costs
+            later = np.where(continues != 0, later, 0.0)
+        return costs + self._problem.discount * later
 
     def values(self, expressions: Sequence[sympy.Expr], *arguments: Floats) -> Floats:
         """Return some expressions at a state, controls and disturbances, on a last axis."""
