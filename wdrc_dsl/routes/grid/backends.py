@@ -81,8 +81,8 @@ def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
     return step
 
 
-def _backend_step(grid: Discretisation, neighbours: bool) -> BellmanStep:
-    """Return the step of the grid's back end, importing no more than it needs."""
+def _backend_step(grid: Discretisation, neighbours: bool, program: StageProgram) -> BellmanStep:
+    """Return the back end's step for one ambiguity set, importing no more than it needs."""
     if grid.backend == "pyomo":
         from wdrc_dsl.routes.grid.pyomo.enumeration import pyomo_step
 
