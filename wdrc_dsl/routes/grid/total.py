@@ -87,7 +87,8 @@ class _TotalSearch:
         #: The expected cost of a stage at each node, and a typical size of those that are not 0.
         self._costs: Floats = np.zeros(iteration.mesh.size)
         self._typical = 0.0
-        self._accuracy, self._settled = 0.0, False
+        #: The accuracy of the last sweep, and whether that solved the discounted model.
+        self._accuracy, self._is_solved = 0.0, False
 
     def solve_discounted(self) -> None:
         """Run policy iteration. Its tolerances are by node, since some values may be huge."""
@@ -95,15 +96,15 @@ class _TotalSearch:
         share = max(_RESIDUAL_SHARE * iteration.rate, self._resolution)
         while True:
             self._accuracy = _SEARCH_SHARE * share * self._typical
-            self._settled = iteration.improve_policy(self._accuracy)
+            settled = iteration.improve_policy(self._accuracy)
             self._read_chain()
             tolerance = share * self._typical
             self._progress.converging(largest(iteration.residual), tolerance)
             if iteration.is_solved(self._noise * self._typical, self._noise):
                 noisy_sweeps += 1
-            if iteration.is_solved(tolerance, share) or noisy_sweeps >= _NOISY_SWEEPS:
-                return
-            if iteration.exhausted:
+            is_close = iteration.is_solved(tolerance, share) or noisy_sweeps >= _NOISY_SWEEPS
+            self._is_solved = settled and is_close
+            if self._is_solved or iteration.exhausted:
                 return
             iteration.evaluate_policy(tolerance, share)
 
@@ -119,9 +120,10 @@ class _TotalSearch:
         endless = np.isinf(chain.totals)
         values = np.where(finite, chain.totals, iteration.values)
         duration, warnings = chain.duration, []
-        target = self._tol * min(1.0, value_scale(values[finite]))
+        target = self._tol * min(1.0, max(value_scale(values[finite]), self._typical))
         error = math.inf
-        if self._settled and math.isfinite(duration):
+        # A wrong fixed point has no residual either, so only a finished iteration shows its error.
+        if self._is_solved and math.isfinite(duration):
             rounding = self._resolution * largest(values[finite])
             target = max(target, rounding * min(duration, _LONGEST_EXCUSED))
             error = self._error(values, finite, duration)
@@ -135,7 +137,8 @@ class _TotalSearch:
         if error > target and not iteration.exhausted:
             warnings.append(
                 f"The iteration error is about {error:.3g}, and more sweeps would not reduce it: "
-                f"errors add up over as many as {duration:.3g} stages. Raise tol, or use a discount."
+                f"errors add up over as many as {duration:.3g} stages. Raise tol, or use a "
+                "discount."
             )
         return Outcome(
             replace(iteration.sweep, values=values),
@@ -167,7 +170,7 @@ class _TotalSearch:
         sweep = iteration.operators.apply(cost_to_go, 0, iteration.sweep, Effort(self._accuracy))
         change = np.subtract(sweep.values, values, where=finite, out=np.zeros(len(values)))
         size = largest(values[finite])
-        stage_error = float(abs(change).max()) + math.ulp(size)
+        stage_error = float(abs(change).max() + np.finfo(float).eps * size)
         if not iteration.exact:
             stage_error += self._accuracy
         differs = abs(change) > self._resolution * size + self._noise * self._typical
