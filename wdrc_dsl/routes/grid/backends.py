@@ -15,10 +15,10 @@ from wdrc_dsl.language.problem import Constraint, Problem, flatten
 from wdrc_dsl.language.stops import gated
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.pyomo.switches import against_gate
+from wdrc_dsl.routes.grid.seasons import SeasonalStep
 from wdrc_dsl.routes.grid.stopping import StoppingStep
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.stage.program import StageProgram
-from wdrc_dsl.routes.stage.seasons import SeasonalStep
 from wdrc_dsl.routes.stage.step import BellmanStep
 
 #: From so many continuous controls on, a solver is preferred to the native scan.
@@ -75,7 +75,7 @@ def make_step(grid: Discretisation, neighbours: bool = False) -> BellmanStep:
     if grid.problem.selector is None:
         step = step_of(grid.program)
     else:
-        step = SeasonalStep(grid.program, neighbours, step_of)
+        step = SeasonalStep(grid.program, neighbours, step_of, grid.backend == "native")
     if grid.problem.gate is not None and grid.stopping.exists:
         return StoppingStep(step, grid.stopping)
     return step

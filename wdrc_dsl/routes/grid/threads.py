@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 #: A turn should last about this long, so that Ctrl-C and the progress bar stay responsive.
 _TURN_SECONDS = 0.05
@@ -13,6 +13,15 @@ _THREAD_SECONDS = 4e-4
 #: A turn is at most so many times as long as the one before, whose timing may mislead.
 _MOST_GROWTH = 64
 _CALLING_THREAD = 0
+
+
+class _ThisThread(threading.local):
+    """Whether the current thread is running one of several tasks side by side."""
+
+    has_task = False
+
+
+_THIS_THREAD = _ThisThread()
 
 
 def run_in_turns(
@@ -34,7 +43,30 @@ def run_in_turns(
 
     if errors is None:
         errors = []
-    _Turns(work, count, block, tick, errors, numba.config.NUMBA_NUM_THREADS).run()
+    if _THIS_THREAD.has_task:
+        work(_CALLING_THREAD, 0, count)
+    else:
+        _Turns(work, count, block, tick, errors, numba.config.NUMBA_NUM_THREADS).run()
+    raise_first(errors)
+
+
+def run_side_by_side(tasks: Sequence[Callable[[], None]], tick: Callable[[float], None]) -> None:
+    """Share out tasks that are each briefer than a turn. In a task, `run_in_turns` is one turn."""
+    import numba
+
+    def work(thread: int, start: int, stop: int) -> bool:
+        _THIS_THREAD.has_task = True
+        try:
+            for task in tasks[start:stop]:
+                task()
+        finally:
+            _THIS_THREAD.has_task = False
+        return True
+
+    errors: list[BaseException] = []
+    turns = _Turns(work, len(tasks), 1, tick, errors, numba.config.NUMBA_NUM_THREADS)
+    turns.start_workers(len(tasks) - 1)
+    turns.run()
     raise_first(errors)
 
 
@@ -99,10 +131,10 @@ class _Turns:
             if thread == _CALLING_THREAD:
                 self._tick(min(self._claimed / self._count, 1.0))
                 if not self._workers and item_seconds * remaining > _THREAD_SECONDS:
-                    self._start_workers(remaining)
+                    self.start_workers(remaining)
             length = self._next_length(length, item_seconds, remaining)
 
-    def _start_workers(self, remaining: int) -> None:
+    def start_workers(self, remaining: int) -> None:
         """Start the other threads, but no more than there are whole blocks left."""
         for thread in range(1, min(self._threads, 1 + remaining // self._block)):
             worker = threading.Thread(target=self._run_thread, args=(thread,))
