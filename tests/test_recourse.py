@@ -60,7 +60,7 @@ def test_hydro_thermal_with_its_balance_as_an_equality(radius, expected):
     model.dynamics({storage: Min(storage + inflow - hydro, 200)})
     model.minimize(price[model.time] * thermal)
     model.ambiguity(wd.WassersteinBall([0, 50, 100], radius=radius, p=1))
-    solution = model.solve(grid={"storage": 5, "hydro": 9, "thermal": 2})
+    solution = model.solve(grid={"storage": 5})
     assert solution.value(storage=200) == pytest.approx(expected)
     last = solution.stage(2).policy(storage=30, inflow=[0, 100])
     assert last["hydro"] == pytest.approx([30, 130])
@@ -237,17 +237,21 @@ def tank(most_supply, horizon=2):
 
 
 def test_states_without_a_way_out_are_infeasible():
-    with pytest.warns(wd.WdrcWarning, match="no recourse 'supply' .* level = 0, t = 1, draw = "):
+    with pytest.warns(wd.WdrcWarning, match=r"no recourse 'supply' .* level = 0, t = 1, draw = "):
         solution = tank(0.9).solve(grid={"level": 21})
     assert solution.value(level=4.15) == np.inf  # Two draws of 3 need 6 - 2 * 0.9.
     assert solution.value(level=4.25) < np.inf
     assert solution.policy(level=4.25, draw=3)["supply"] == pytest.approx(0.85, abs=0.051)
-    with pytest.raises(wd.SolveError, match="no recourse 'supply' .* level = 2.5, t = 1, draw = 4"):
+    with pytest.raises(
+        wd.SolveError, match=r"no recourse 'supply' .* level = 2.5, t = 1, draw = 4"
+    ):
         solution.stage(1).policy(level=2.5, draw=4)
+    with pytest.raises(wd.SolveError, match=r"no policy keeps .* level = 4\."):
+        solution.policy(level=4, draw=1)
 
 
 def test_errors_are_in_the_users_names():
-    with pytest.raises(wd.SolveError, match="no recourse 'supply' .* level = 0, t = 4, draw = "):
+    with pytest.raises(wd.SolveError, match=r"no recourse 'supply' .* level = 0, t = 4, draw = "):
         tank(0.5, horizon=5).solve(grid={"level": 11})
     solution = tank(4).solve(grid={"level": 11})
     with pytest.raises(wd.DataError, match="'draw' is not a state"):

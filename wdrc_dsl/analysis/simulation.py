@@ -208,7 +208,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
             outcomes = answer.outcomes(stage)
         controls = _controls(answer, points, stage, under_way=step > 0)
         disturbances = draw(points, controls, stage, random)
-        recourse = _recourse(answer, points, controls, disturbances, stage)
+        recourse = _recourse(answer, points, controls, disturbances, stage, under_way=step > 0)
         realised = np.hstack([disturbances, recourse])
         inputs, time = np.hstack([points, controls, realised]), answer.time(stage)
         moves[ledger.running, step] = inputs[:, points.shape[1] :]
@@ -280,14 +280,19 @@ def _controls(strategy: Strategy, points: Floats, stage: int, under_way: bool) -
 
 
 def _recourse(
-    answer: Answer, points: Floats, controls: Floats, disturbances: Floats, stage: int
+    answer: Answer,
+    points: Floats,
+    controls: Floats,
+    disturbances: Floats,
+    stage: int,
+    under_way: bool,
 ) -> Floats:
     """Return the recourse of all paths, computed once for each state and disturbance."""
     if not answer.problem.r:
         return np.zeros((len(points), 0))
     rows, inverse = _distinct_rows(np.hstack([points, disturbances]))
-    recourse = answer.feasible_recourse(points[rows], controls[rows], disturbances[rows], stage)
-    return recourse[inverse]
+    observed = points[rows], controls[rows], disturbances[rows]
+    return answer.feasible_recourse(*observed, stage, under_way)[inverse]
 
 
 def _move_chains(problem: Problem, points: Floats, random: np.random.Generator) -> list[Floats]:

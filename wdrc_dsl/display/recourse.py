@@ -29,6 +29,7 @@ def draw_recourse(
         raise ModelError("there is no disturbance to plot the recourse against. Use policy().")
     disturbances = _along_first_disturbance(answer, stage, points[0])
     marker = "." if problem.w[0].is_integer else ""
+    points = points[np.isfinite(answer.values(points, stage))]
     for point, control in zip(points, answer.controls(points, stage), strict=True):
         repeated = repeated_rows(point, control, len(disturbances))
         recourse = answer.recourse(*repeated, disturbances, stage)

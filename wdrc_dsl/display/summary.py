@@ -64,6 +64,7 @@ def with_recourse(
     order = np.argsort(np.concatenate(rows), kind="stable")
     paired, seen = np.concatenate(rows)[order], np.concatenate(disturbances)[order]
     recourse = answer.recourse(points[paired], answer.controls(points, stage)[paired], seen, stage)
+    recourse[np.isinf(answer.values(points, stage))[paired]] = np.nan
     return paired, np.hstack([seen, recourse])
 
 

@@ -253,9 +253,17 @@ class Strategy(ABC):
         return controls
 
     def feasible_recourse(
-        self, points: Floats, controls: Floats, disturbances: Floats, stage: int
+        self,
+        points: Floats,
+        controls: Floats,
+        disturbances: Floats,
+        stage: int,
+        under_way: bool = False,
     ) -> Floats:
-        """Return the recourse, or raise at a disturbance that has none. After a stop it is NaN."""
+        """Return the recourse, or raise at a disturbance that has none. After a stop it is NaN.
+
+        The states must be feasible too, unless they are those of paths `under_way`.
+        """
         recourse = self.recourse(points, controls, disturbances, stage)
         absent = np.isnan(recourse).any(axis=1) & ~self.stopped(points, stage)
         if absent.any():
@@ -265,6 +273,13 @@ class Strategy(ABC):
                 f"{no_recourse_message(self.problem, *where)}. Loosen its limits, or solve with a "
                 "Wasserstein set whose support includes that disturbance."
             )
+        if not under_way:
+            infeasible = np.isinf(self.values(points, stage)) & ~self.stopped(points, stage)
+            if infeasible.any():
+                state = describe(self.problem.coordinates, points[infeasible.argmax()])
+                raise SolveError(
+                    f"no policy keeps the constraints, at a finite cost, from {state}."
+                )
         return recourse
 
     def time(self, stage: int) -> int:

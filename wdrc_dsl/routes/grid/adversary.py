@@ -232,7 +232,7 @@ def _losses(
     goes_on = sympy.Or(*problem.continues) if problem.continues else sympy.true
     function = Function(lower.graph, [cost, lower(goes_on), *map(lower, problem.dynamics)])
     rows_of_w = disturbances.reshape(-1, len(problem.w))
-    recourse = np.zeros((len(rows_of_w), 0))
+    recourse: Floats = np.zeros((len(rows_of_w), 0))
     if problem.r:
         repeated = repeated_rows(point, control, len(rows_of_w))
         arguments = *repeated, rows_of_w, cost_to_go, table.time, Effort(0.0)

@@ -39,21 +39,33 @@ def no_recourse_example(grid: Discretisation, tables: Sequence[StageTable]) -> s
         allowed = stages.constraints.limits(time).hold(nodes) & ~grid.stopping.holds(nodes, time)
         points = nodes[np.isinf(table.cost.costs) & allowed]
         points = points[evenly_chosen(len(points), _MOST_NODES)]
-        stage, _ = stages.before(table.cost_to_go, time)
+        if len(points) == 0:
+            continue
+        stage, cost_to_go = stages.before(table.cost_to_go, time)
         costless = replace(stage.problem, stage_term=sympy.S.Zero)
         for rows, index in costless.set_groups(time, points):
             own_grid = replace(grid, problem=costless.with_set(index))
-            example = _example(own_grid, points[rows], time) if len(points[rows]) else None
+            found: Floats = np.zeros((0, len(costless.w)))
+            if own_grid.program.candidates.exchange and grid.recourse_policy is None:
+                # A climb may have met such a disturbance between the candidates.
+                sweep = stage.step.bellman_operator(
+                    points[rows], cost_to_go, time, None, Effort(0.0)
+                )
+                found = _within_support(own_grid, sweep.worst.atoms[sweep.infeasible])
+            example = _example(own_grid, points[rows], found, time)
             if example is not None:
                 return example
     return None
 
 
-def _example(grid: Discretisation, points: Floats, time: int) -> str | None:
-    """Return the example at one of some points, in a problem that has only constraints."""
+def _example(grid: Discretisation, points: Floats, found: Floats, time: int) -> str | None:
+    """Return the example at one of some points, in a problem that has only constraints.
+
+    The disturbances that a search has `found` are tried after the candidates.
+    """
     problem, policy = grid.problem, grid.recourse_policy
     step, nothing = make_step(grid), _no_cost(problem, time)
-    if policy is None:
+    if policy is None and len(found) == 0:
         points = points[
             np.isinf(step.bellman_operator(points, nothing, time, None, _FEASIBLE).values)
         ]
@@ -65,7 +77,7 @@ def _example(grid: Discretisation, points: Floats, time: int) -> str | None:
     # The most extreme disturbances come first, since they are the likeliest to defeat any control.
     disturbances = grid.program.candidates.points
     distances = abs(disturbances - np.median(problem.noise.samples, axis=0)).sum(axis=1)
-    disturbances = disturbances[np.argsort(-distances, kind="stable")]
+    disturbances = np.vstack([disturbances[np.argsort(-distances, kind="stable")], found])
     for point, control in zip(points, controls, strict=True):
         if np.isnan(control).any():
             continue
@@ -84,6 +96,12 @@ def _example(grid: Discretisation, points: Floats, time: int) -> str | None:
             clause if np.isnan(given).any() else f"{clause}: it gives {describe(problem.r, given)}"
         )
     return None
+
+
+def _within_support(grid: Discretisation, atoms: Floats) -> Floats:
+    """Return the distinct atoms that can occur, as rows."""
+    rows, (low, high) = atoms.reshape(-1, atoms.shape[-1]), grid.program.support
+    return np.unique(rows[((low <= rows) & (rows <= high)).all(axis=1)], axis=0)
 
 
 def _some_controls(grid: Discretisation, points: Floats, time: int) -> Floats:

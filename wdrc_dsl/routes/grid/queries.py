@@ -147,15 +147,15 @@ class RestrictedQueries:
         disturbances: Floats,
         effort: Effort,
     ) -> Floats:
-        """Return the best recourse; or the safest, where none leads back into the feasible set."""
+        """Return the best recourse; or the safest, where none quite leads into the feasible set."""
         stage = self._stage(table)
         recourse = stage.stage.step.best_recourse(
             points, controls, disturbances, stage.cost_to_go, stage.time, effort
         )
         lost = np.isnan(recourse).any(axis=1)
         if lost.any() and self._has_edge and stage.next_margins is not None:
-            recourse[lost] = stage.stage.safest_recourse(
-                points[lost], controls[lost], disturbances[lost], stage.next_margins, stage.time
+            recourse[lost] = _recourse_at_edge(
+                stage, points[lost], controls[lost], disturbances[lost]
             )
         return recourse
 
@@ -192,6 +192,22 @@ def _safest(stage: StageAtTime, points: Floats) -> tuple[Floats, Bools]:
     margins, controls[absent] = stage.margins(points[absent], None, rough=False)
     broken[absent] = margins > MARGIN_TOLERANCE
     return controls, broken
+
+
+def _recourse_at_edge(
+    stage: StageAtTime, points: Floats, controls: Floats, disturbances: Floats
+) -> Floats:
+    """Return the safest recourse if it leads to within a cell of the feasible set, and else NaN."""
+    mesh, problem, margins = stage.stage.mesh, stage.stage.problem, stage.next_margins
+    assert margins is not None
+    recourse = stage.stage.safest_recourse(points, controls, disturbances, margins, stage.time)
+    dynamics = stage_function(problem, problem.dynamics, stage.time)
+    following = points.copy()
+    following[:, : len(problem.x)] = np.nan_to_num(
+        dynamics(points, controls, disturbances, recourse)
+    )
+    is_near = beside(mesh, margins <= MARGIN_TOLERANCE)[mesh.nearest(following)]
+    return np.where(is_near[:, None], recourse, np.nan)
 
 
 def _unguarded(stage: StageAtTime) -> StageAtTime:

@@ -50,7 +50,7 @@ def finer_controls(grid: Discretisation) -> Discretisation:
         u: _finer(grid.requests[u], len(scan), 2)
         for program in programs
         for u, scan in zip(program.problem.u, program.scans, strict=True)
-        if not u.is_integer
+        if len(scan) > 1
     }
     return _with_requests(grid, requests)
 

@@ -10,6 +10,10 @@ Source: Boyd and Vandenberghe, "Convex Optimization" (2004).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import sympy
+
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.curvature import Curvature, CurvatureAnalysis
 from wdrc_dsl.compiler.functions import timed_lowering
@@ -25,22 +29,43 @@ def is_jointly_convex(problem: Problem, box: Floats, support: Floats) -> bool:
     """
     if problem.gate is not None or any(symbol.is_integer for symbol in problem.r):
         return False
+    convex, affine = _limits(problem)
+    return _have_curvature(
+        problem, [problem.sign * problem.stage_term, *convex], affine, box, support
+    )
+
+
+def has_convex_limits(problem: Problem, box: Floats, support: Floats) -> bool:
+    """Return whether the disturbances that have feasible recourse provably form a convex set."""
+    convex, affine = _limits(problem)
+    if all(limit.free_symbols.isdisjoint(problem.w) for limit in convex + affine):
+        return True
+    if any(symbol.is_integer for symbol in problem.r):
+        return False
+    return _have_curvature(problem, convex, affine, box, support)
+
+
+def _limits(problem: Problem) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
+    """Return what must be convex, and what must be affine, for the recourse's set to be convex."""
+    convex = [c.residual for c in problem.recourse_constraints if not c.equality]
+    for low, high in problem.recourse_bounds:
+        convex += [end for end in (low, -high) if not end.is_infinite]
+    return convex, [c.residual for c in problem.recourse_constraints if c.equality]
+
+
+def _have_curvature(
+    problem: Problem,
+    convex: Sequence[sympy.Expr],
+    affine: Sequence[sympy.Expr],
+    box: Floats,
+    support: Floats,
+) -> bool:
     lower = timed_lowering(problem)
-    graph = lower.graph
-    convex, affine = [graph.scale(problem.sign, lower(problem.stage_term))], []
+    wanted = [(lower(part), Curvature.CONVEX) for part in convex]
+    wanted += [(lower(part), Curvature.AFFINE) for part in affine]
     bounds = input_bounds(problem, lower, problem.distinct_times, box, support)
     for symbol, (low, high) in zip(problem.r, problem.recourse_bounds, strict=True):
-        known = Ranges(graph, dict(bounds))
+        known = Ranges(lower.graph, dict(bounds))
         bounds[lower(symbol)] = known[lower(low)].low, known[lower(high)].high
-        if not low.is_infinite:
-            convex.append(lower(low))
-        if not high.is_infinite:
-            convex.append(graph.scale(-1, lower(high)))
-    for constraint in problem.recourse_constraints:
-        if constraint.equality:
-            affine.append(lower(constraint.residual))
-        else:
-            convex.append(lower(constraint.residual))
-    analysis = CurvatureAnalysis(graph, map(lower, problem.w + problem.r), bounds)
-    are_convex = all(Curvature.CONVEX in analysis.curvature(node) for node in convex)
-    return are_convex and all(Curvature.AFFINE in analysis.curvature(node) for node in affine)
+    analysis = CurvatureAnalysis(lower.graph, map(lower, problem.w + problem.r), bounds)
+    return all(curvature in analysis.curvature(node) for node, curvature in wanted)

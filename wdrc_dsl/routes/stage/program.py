@@ -18,9 +18,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.feasibility import Level, checked_on_points, nested_intervals, residuals
+from wdrc_dsl.compiler.functions import timed_lowering
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
@@ -28,6 +30,7 @@ from wdrc_dsl.memory import require_memory, short_count
 from wdrc_dsl.routes.answer import Policy
 from wdrc_dsl.routes.stage.candidates import Candidates
 from wdrc_dsl.routes.stage.inner_maximum import KINDS, InnerMaximum
+from wdrc_dsl.routes.stage.joint_convexity import has_convex_limits
 from wdrc_dsl.routes.stage.recourse import late_problem
 from wdrc_dsl.routes.stage.requests import Requests
 from wdrc_dsl.routes.stage.support import effective_support
@@ -88,8 +91,12 @@ class StageProgram:
     @cached_property
     def late(self) -> StageProgram:
         """The program whose controls are this one's recourse."""
-        problem = late_problem(self.problem)
-        return StageProgram(problem, self.requests, self.box, self.clips)
+        return self.with_late_problem(late_problem(self.problem))
+
+    def with_late_problem(self, problem: Problem) -> StageProgram:
+        """Return the program of a problem whose controls are this one's recourse."""
+        is_given = self.recourse_policy is not None
+        return _LateProgram(problem, self.requests, self.box, self.clips, is_given=is_given)
 
     @property
     def candidates(self) -> Candidates:
@@ -124,13 +131,17 @@ class StageProgram:
                 rows.append(graph.subtract(control, graph.constant(high)))
         return nested_intervals(graph, rows, [controls[j] for j in self.order])
 
+    @property
+    def scanned(self) -> list[sympy.Symbol]:
+        """The controls that need a scan."""
+        return [symbol for symbol in self.problem.u if not symbol.is_integer]
+
     @cached_property
     def scans(self) -> list[Floats]:
-        """The shares of its interval at which each control is scanned; one for an integer."""
-        controls = self.problem.u
-        continuous = sum(not symbol.is_integer for symbol in controls)
-        default = _DEFAULT_SCAN[min(continuous, len(_DEFAULT_SCAN)) - 1]
-        counts = [1 if u.is_integer else self.requests[u].count or default for u in controls]
+        """The shares of its interval at which each control is scanned; one if it needs no scan."""
+        controls, scanned = self.problem.u, self.scanned
+        default = _DEFAULT_SCAN[min(len(scanned), len(_DEFAULT_SCAN)) - 1]
+        counts = [(self.requests[u].count or default) if u in scanned else 1 for u in controls]
         total = math.prod(counts)
         require_memory(
             _BYTES_PER_SCANNED_CONTROL * total,
@@ -140,7 +151,7 @@ class StageProgram:
         scans: list[Floats] = []
         for symbol, count in zip(controls, counts, strict=True):
             nodes = self.requests[symbol].nodes
-            if nodes is None or symbol.is_integer:
+            if nodes is None or symbol not in scanned:
                 scans.append(np.linspace(0, 1, count))
             else:
                 scans.append((nodes - nodes[0]) / (nodes[-1] - nodes[0]))
@@ -158,8 +169,21 @@ class StageProgram:
         """How the worst case is found: "exact", on a "grid", or by a "local" search."""
         return max((program.inner.verdict.kind for program in self.by_set), key=KINDS.index)
 
+    @property
+    def _tests_all_recourse(self) -> bool:
+        """Whether recourse at the candidates implies recourse wherever the disturbance can be."""
+        if self.candidates.complete:
+            return True
+        is_given = self.recourse_policy is not None
+        return not is_given and has_convex_limits(self.problem, self.box, self.support)
+
     def approximations(self) -> Iterator[str]:
         """Yield what the report must say of this discretisation."""
+        if self.problem.r and not all(program._tests_all_recourse for program in self.by_set):
+            yield (
+                "The limits of the recourse are not known to be convex, so its feasibility is "
+                "tested on a grid of the support: an approximation."
+            )
         if self.problem.has_robust_constraints:
             for constraint in dict.fromkeys(checked_on_points(self.problem)):
                 yield (
@@ -187,6 +211,25 @@ class StageProgram:
                     f"radius {min(radii):.3g}, so the worst case is too mild. Refine it, or "
                     f"give its two ends alone: grid={{'{symbol}': [low, high]}}."
                 )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _LateProgram(StageProgram):
+    is_given: bool  # whether a policy gives the recourse
+
+    @property
+    def scanned(self) -> list[sympy.Symbol]:
+        """An entry that an equality always fixes needs no scan, so the others get a finer one."""
+        if self.is_given:
+            return []
+        continuous, lower, fixed = super().scanned, timed_lowering(self.problem), set()
+        for constraint in self.problem.constraints:
+            used = [symbol for symbol in continuous if constraint.residual.has(symbol)]
+            if constraint.equality and used:
+                line = lower.graph.affine(lower(constraint.residual), lower(used[-1]))
+                if line is not None and lower.graph.value(line[0]):
+                    fixed.add(used[-1])
+        return [symbol for symbol in continuous if symbol not in fixed]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -27,6 +27,7 @@ class GivenRecourse:
         self._residuals: dict[int, Function] = {}  # The key is the time.
         self._known: dict[tuple[int, bytes], Floats] = {}
         self._known_numbers = 0
+        self._prepared: dict[tuple[int, bytes], Floats] = {}
 
     def feasible(self, observed: Floats, time: int) -> Floats:
         """Return the recourse, with NaN where it breaks a bound or a constraint."""
@@ -40,13 +41,28 @@ class GivenRecourse:
     def remembered(self, observed: Floats, time: int) -> Floats:
         """Return the result of `feasible`, from memory if the same rows have come before."""
         key = time, observed.tobytes()
-        recourse = self._known.get(key)
+        recourse = self._prepared.get(key, self._known.get(key))
         if recourse is None:
             recourse = self.feasible(observed, time)
             if self._problem.horizon is None and self._known_numbers < _REMEMBERED_NUMBERS:
                 self._known[key] = recourse
                 self._known_numbers += observed.size + recourse.size
         return recourse
+
+    def prepare(self, decided: Floats, disturbances: Floats, time: int) -> None:
+        """Find in one call what a sweep will ask for, at each row of a point and its controls."""
+        count, width = len(disturbances), decided.shape[1] + disturbances.shape[1]
+        most = _REMEMBERED_NUMBERS // (count * (width + len(self._problem.r)))
+        decided = decided[np.isfinite(decided).all(axis=1)][:most]
+        self._prepared = {}
+        if len(decided) == 0:
+            return
+        pairs = np.repeat(decided, count, axis=0), np.tile(disturbances, (len(decided), 1))
+        observed = np.hstack(pairs)
+        recourse = self.remembered(observed, time)
+        for start in range(0, len(observed), count):
+            rows = slice(start, start + count)
+            self._prepared[time, observed[rows].tobytes()] = recourse[rows]
 
     def _breaks(self, observed: Floats, recourse: Floats, time: int) -> Bools:
         function = self._residual_function(time)

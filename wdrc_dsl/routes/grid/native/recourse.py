@@ -27,7 +27,6 @@ from wdrc_dsl.routes.grid.table import GuardedCost
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.recourse import split_stage
-from wdrc_dsl.routes.stage.requests import AxisRequest
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Start, Sweep
 
 #: The recourse is found to this share of the accuracy of the controls, whose search sees its error.
@@ -91,14 +90,12 @@ class _EarlyStep(NativeStep):
         # A margin is a maximum and not a sum, so the late problem takes all of it.
         early, late = split_stage(program.problem, all_late=for_margin)
         super().__init__(program.restated(early), whole.neighbours)
-        self._whole, requests = whole, dict(program.requests)
+        self._whole = whole
         self._given: GivenRecourse | None = None
         if program.recourse_policy is not None:
             self._given = GivenRecourse(program.problem, program.recourse_policy)
             late = replace(late, constraints=())  # The policy's recourse has been held to them.
-            requests |= dict.fromkeys(late.u, AxisRequest(count=1))
-        late_program = StageProgram(late, requests, program.box, program.clips)
-        self._late = NativeStep(late_program, callbacks=self._callbacks)
+        self._late = NativeStep(program.with_late_problem(late), callbacks=self._callbacks)
 
         # These belong to the sweep that is under way.
         self._time, self._late_effort = 0, Effort(0.0)
@@ -132,6 +129,12 @@ class _EarlyStep(NativeStep):
         records_choices = self._given is None and not _is_margin(cost_to_go)
         count = len(points) if records_choices else 0
         self._choices = np.full((count, atoms, len(self._late.program.order)), np.nan)
+
+        candidates = self.program.candidates
+        if self._given is not None and not (_is_margin(cost_to_go) or candidates.exchange):
+            controls = start.controls if isinstance(start, Sweep) else start
+            if controls is not None:
+                self._given.prepare(np.hstack([points, controls]), candidates.points, time)
 
         own_cost = cost_to_go
         if isinstance(cost_to_go, ExpressionCost):  # It would put the recourse on the early tape.
