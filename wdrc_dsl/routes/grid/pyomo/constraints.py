@@ -10,7 +10,7 @@ import sympy
 from pyomo.core.base.var import VarData
 
 from wdrc_dsl.compiler.feasibility import support_cases
-from wdrc_dsl.language.problem import Constraint, Problem
+from wdrc_dsl.language.problem import Constraint
 from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, Expression, at_most, equal
 from wdrc_dsl.routes.grid.pyomo.translate import Context, Translator
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -30,14 +30,15 @@ def add_constraints(
 
 
 def add_recourse_constraints(
-    problem: Problem, context: Context, points: Sequence[Mapping[sympy.Symbol, Expression]]
+    program: StageProgram, context: Context, points: Sequence[Mapping[sympy.Symbol, Expression]]
 ) -> None:
     """Add the bounds and constraints of the recourse, given the symbols of each point."""
     rows = context.builder.add("recourse_constraints", pyo.ConstraintList(doc="point by point"))
+    problem, ranges = program.problem, program.late.control_ranges.T.tolist()
     for symbols in points:
         translator = Translator(context, symbols)
-        for symbol, bounds in zip(problem.r, problem.recourse_bounds, strict=True):
-            _add_bounds(context, translator, rows, symbol, bounds, (-np.inf, np.inf))
+        for symbol, bounds, ends in zip(problem.r, problem.recourse_bounds, ranges, strict=True):
+            _add_bounds(context, translator, rows, symbol, bounds, ends)
         for constraint in problem.recourse_constraints:
             _add_row(translator, rows, constraint)
 

@@ -167,9 +167,8 @@ class LookUps:
             return -math.inf, math.inf
         column = (problem.u + problem.r).index(variable)
         low, high = (problem.bounds + problem.recourse_bounds)[column]
-        least, greatest = -math.inf, math.inf
-        if variable in problem.u:
-            least, greatest = self._program.control_ranges[:, column]
+        ranges = self._program.control_ranges, self._program.late.control_ranges
+        least, greatest = np.hstack(ranges)[:, column]
         if not low.is_infinite:
             least = self._values(low).min()
         if not high.is_infinite:

@@ -73,7 +73,7 @@ class LossModel:
         if not given:
             add_constraints(program, self._context, self._symbols)
         if problem.recourse:
-            add_recourse_constraints(problem, self._context, list(map(self._symbols_at, points)))
+            add_recourse_constraints(program, self._context, list(map(self._symbols_at, points)))
         self._table = self._add_table(points)
         self._centre: dict[int, ParamData] = {}  # The key is the control's column.
         self._certain, self._uncertain = self._split_cost(given)

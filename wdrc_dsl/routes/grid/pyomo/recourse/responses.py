@@ -5,11 +5,12 @@ feasible recourse under linear interpolation, never a solver's own estimate.
 
 A linear or quadratic program in the table's convex envelope comes first. Its recourse is optimal
 if the table meets the envelope at the next state, and no clipping was left out. Otherwise Ipopt
-improves on that recourse, and the optimum is local.
+improves on that recourse, and also starts near the bounds. The optimum is then local.
 """
 
 from __future__ import annotations
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
 
@@ -90,7 +91,7 @@ class Responder:
             table, envelope = self.tables_at(state)
         found, unit = self._convex_responses(cases, table, envelope, strict)
         rows = np.flatnonzero(found.gaps > max(self.allowed_gap, PROVING_GAP * unit))
-        if self.allowed_gap == np.inf:
+        if self.allowed_gap == np.inf:  # Any recourse will do, but there must be one.
             rows = np.flatnonzero(np.isnan(found.losses) & (found.gaps > 0))
         if len(rows) > 0:
             self._improve_locally(cases, found, rows, table, strict)
@@ -170,11 +171,16 @@ class Responder:
             pass  # Each wrong sign is met only once.
         start = found.recourse[rows]
         start = np.where(np.isnan(start), self.units.start(cases, inside=True), start)
-        recourse, _ = self._solve(formulation, table, cases, start, strict)
-        losses = self.units.losses(np.hstack([cases, recourse]))
-        is_better = (losses < found.losses[rows]) | np.isnan(found.losses[rows])
-        found.recourse[rows[is_better]] = recourse[is_better]
-        found.losses[rows[is_better]] = losses[is_better]
+        results = [self._solve(formulation, table, cases, start, strict)]
+        if self._cost_to_go is self.evaluator.cost_to_go or not self.workshop.is_convex:
+            for other in self.units.starts_near_bounds(cases, start):
+                with contextlib.suppress(SolverFailure):
+                    results.append(self._solve(formulation, table, cases, other, strict=True))
+        for recourse, _ in results:
+            losses = self.units.losses(np.hstack([cases, recourse]))
+            is_better = (losses < found.losses[rows]) | np.isnan(found.recourse[rows, 0])
+            found.recourse[rows[is_better]] = recourse[is_better]
+            found.losses[rows[is_better]] = losses[is_better]
         found.gaps[rows] = 0.0
 
     def _signs_hold(self, formulation: Formulation, cases: Floats) -> bool:

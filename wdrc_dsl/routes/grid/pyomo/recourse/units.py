@@ -22,6 +22,8 @@ _MOST_ROWS = 4
 _ROUNDING_SHARE = 1e-6
 #: A kink is rounded over this share of the typical size of the difference between its sides.
 _KINK_SHARE = 1e-5
+#: A further start of a local search lies this share of the way to the bounds.
+_TOWARDS_BOUND = 0.95
 #: A program is solved again if the units before and after differ by this factor.
 _STALE_UNIT = 1e3
 
@@ -53,6 +55,14 @@ class Units:
             recourse = middle(low, high) if inside else np.minimum(np.maximum(low, 0), high)
             recourse = np.where(np.isfinite(recourse), recourse, 0.0)
         return recourse
+
+    def starts_near_bounds(self, cases: Floats, start: Floats) -> list[Floats]:
+        """Return a start moved most of the way to each side that has any finite bound."""
+        starts = []
+        for ends in self.bounds(cases, start):
+            if np.isfinite(ends).any():
+                starts.append(start + _TOWARDS_BOUND * np.where(np.isfinite(ends), ends - start, 0))
+        return starts
 
     def bounds(self, cases: Floats, recourse: Floats) -> tuple[Floats, Floats]:
         """Return the lower and the upper bounds of the recourse in each case."""

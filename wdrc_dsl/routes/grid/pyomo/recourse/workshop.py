@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import sympy
 
 from wdrc_dsl.routes.grid.pyomo.cache import ModelCache
@@ -10,6 +12,7 @@ from wdrc_dsl.routes.grid.pyomo.recourse.blocks import RecourseModels
 from wdrc_dsl.routes.grid.pyomo.recourse.reach import Reach
 from wdrc_dsl.routes.grid.pyomo.switches import cases, recourse_switches
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
+from wdrc_dsl.routes.stage.joint_convexity import is_jointly_convex
 from wdrc_dsl.routes.stage.program import StageProgram
 
 
@@ -27,6 +30,11 @@ class Workshop:
         if switches:
             self.branches = [Workshop(case, log, solver) for case in cases(program, switches)]
         self._nothing = ExpressionCost(program.problem, sympy.S.Zero, 0, None)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether the stage term and the constraints are provably convex in the recourse."""
+        return is_jointly_convex(self.program.problem, self.program.box, self.program.support)
 
     def affected_by_recourse(self, cost_to_go: CostToGo) -> CostToGo:
         """Return the cost to go, or zero in its place if no recourse can change it."""
