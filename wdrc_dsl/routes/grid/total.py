@@ -24,6 +24,8 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats, largest
+from wdrc_dsl.compiler.functions import stage_function
+from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.grid.anchored import FIRST_RATE, AnchoredIteration
 from wdrc_dsl.routes.grid.chains import ChainTotal, chain_total
@@ -45,6 +47,8 @@ _SEARCH_SHARE = 0.1
 _RESOLUTION = {"native": 1e-13, "pyomo": 1e-8}
 #: A search may leave this share of a typical stage term where the best control costs nothing.
 _SEARCH_NOISE = {"native": 1e-9, "pyomo": 1e-6}
+#: No search places a control more finely than this share of its size and range.
+_CONTROL_RESOLUTION = 1e-12
 #: Searches have reached their limit after so many sweeps with residuals within their noise.
 _NOISY_SWEEPS = 4
 #: The discount may take at most this share off the value over the expected number of stages.
@@ -110,7 +114,7 @@ class _TotalSearch:
 
     def policy_total(self) -> ChainTotal:
         """Return the undiscounted total of the last sweep's policy and adversary."""
-        negligible = self._noise * self._typical
+        negligible = self._noise * self._typical + self._leftover()
         return chain_total(self._matrix, self._costs, negligible, self._iteration.banded)
 
     def outcome(self, chain: ChainTotal) -> Outcome:
@@ -124,7 +128,7 @@ class _TotalSearch:
         error = math.inf
         # A wrong fixed point has no residual either, so only a finished iteration shows its error.
         if self._is_solved and math.isfinite(duration):
-            rounding = self._resolution * largest(values[finite])
+            rounding = self._resolution * largest(values[finite]) + self._leftover()
             target = max(target, rounding * min(duration, _LONGEST_EXCUSED))
             error = self._error(values, finite, duration)
         if endless.any() and iteration.exhausted:
@@ -151,6 +155,11 @@ class _TotalSearch:
             warnings=tuple(warnings),
         )
 
+    def _leftover(self) -> float:
+        """Return what a search may leave of the stage term, if the costs are no more than that."""
+        resolution = _term_resolution(self._iteration)
+        return resolution if self._typical <= resolution else 0.0
+
     def _read_chain(self) -> None:
         """Find the last sweep's transitions P, and its stage costs T w - P w."""
         iteration = self._iteration
@@ -173,7 +182,8 @@ class _TotalSearch:
         stage_error = float(abs(change).max() + np.finfo(float).eps * size)
         if not iteration.exact:
             stage_error += self._accuracy
-        differs = abs(change) > self._resolution * size + self._noise * self._typical
+        noise = self._noise * self._typical + self._leftover()
+        differs = abs(change) > self._resolution * size + noise
         if not (differs.any() and math.isfinite(stage_error)):
             return stage_error * duration
         # A better policy may gain little in a stage, but last far longer than this one.
@@ -181,3 +191,24 @@ class _TotalSearch:
         system = ChainSystem((1 - _SUMMING_RATE) * matrix.tocsr(), iteration.banded)
         gains = system.solve(np.where(differs, abs(change), 0.0))
         return max(stage_error * duration, largest(gains[finite]))
+
+
+def _term_resolution(iteration: AnchoredIteration) -> float:
+    """Return how much of the stage term a search may leave, where the best control cancels it.
+
+    It is the change from one small step of the controls to two, since the first may cross a jump.
+    """
+    problem, sweep, rows = iteration.operators.grid.problem, iteration.sweep, iteration.feasible
+    continuous = ~integer_mask(problem.controls)
+    if not (continuous.any() and rows.any()):
+        return 0.0
+    points, controls = iteration.operators.points[rows], sweep.controls[rows]
+    term = stage_function(problem, [problem.stage_term], 0)
+    bounds = stage_function(problem, [end for pair in problem.bounds for end in pair], 0)
+    disturbances = sweep.worst.realised[rows, 0]
+    with np.errstate(all="ignore"):
+        ends = np.nan_to_num(bounds(points, controls), posinf=0.0, neginf=0.0)
+        sizes = abs(controls) + abs(ends[:, 1::2] - ends[:, ::2])
+        step = _CONTROL_RESOLUTION * sizes * continuous
+        near, far = (term(points, controls + count * step, disturbances) for count in (1, 2))
+        return float(np.median(np.nan_to_num(abs(far - near), posinf=0.0)))
