@@ -199,3 +199,41 @@ def test_a_stop_that_can_never_be_reached_is_refused():
 def test_milder_samples_do_not_make_a_stop_unreachable():
     mild = corridor(0.1).with_ambiguity(wd.Empirical([0.0]))
     assert mild.solve(grid={"x": 5}).value(x=0) == 1
+
+
+def test_rounding_does_not_carry_a_state_past_its_boundary():
+    model = wd.Model("steps", horizon=4)
+    x = model.state("x", domain=(0, 0.7))
+    w = model.disturbance("w")
+    model.dynamics({x: x + w})
+    model.stop(when=x <= 0, value=1)
+    model.maximize(0)
+    model.ambiguity(wd.Empirical([-0.1]))
+    solution = model.solve(grid={"x": np.arange(8) * 0.1})
+    assert solution.simulate({"x": 0.4}).stopped_at.tolist() == [4]
+    assert solution.stage(3).value(x=0.1) == 1
+
+
+@pytest.mark.parametrize(("metric", "dual_norm"), [("euclidean", 1.25), ("chebyshev", 1.75)])
+def test_the_adversary_finds_the_nearest_point_of_a_slanted_boundary(metric, dual_norm):
+    model = wd.Model("slant", horizon=2)
+    x = model.state("x", domain=(-2, 1))
+    w = model.disturbance("w", 2, support=(-1, 1))
+    model.dynamics({x: 0.5371 + w[0] + 0.75 * w[1]})
+    model.stop(when=x > 1, value=0)
+    model.maximize(0, terminal=1)
+    model.ambiguity(wd.WassersteinBall([[0, 0]], radius=0.1, p=1, metric=metric))
+    expected = (1 - 0.1 * dual_norm / (1 - 0.5371)) ** 2
+    assert model.solve(grid={"x": 3}).value(x=0) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_rule_that_the_grid_blurs_is_reported():
+    model = wd.Model("late", horizon=2)
+    x = model.state("x", domain=(0, 1))
+    sell = model.control("sell", bounds=(0, 1), integer=True)
+    model.dynamics({x: x / 2})
+    model.stop(when=sell >= 1, value=x)
+    model.stop(when=x <= 0.1, value=0)
+    model.maximize(0)
+    with pytest.warns(wd.WdrcWarning, match="interpolated across its boundary"):
+        model.solve()

@@ -179,6 +179,7 @@ def _draw_other_worst_case(
     other: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
 ) -> Floats:
     """Draw from another solution's adversary: a feedback law that answers its own controls."""
+    other.require_going_on(points, stage)
     return _draw_worst_case(
         other, points, _controls(other, points, stage, under_way=True), stage, random
     )
@@ -215,11 +216,14 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
 
         rows = ledger.stop_within_stage(inputs, step, time)
         outcome = outcomes(points[rows], controls[rows], realised[rows])
-        _require_defined(problem, outcome, points[rows], disturbances[rows], step)
+        inputs = inputs[rows]
+        _require_defined(problem, outcome[:, -1:], inputs, step)
         ledger.pay(outcome[:, -1], step)
         points = np.column_stack([outcome[:, :-1], *_move_chains(problem, points[rows], random)])
         states[ledger.running, step + 1] = points
-        points = points[ledger.stop_on_arrival(inputs[rows], points, step, time)]
+        rows = ledger.stop_on_arrival(inputs, points, step, time)
+        points = points[rows]
+        _require_defined(problem, points, inputs[rows], step)
 
         next_states = points[:, : len(problem.x)]
         clipped = np.clip(next_states, lower, upper)
@@ -245,14 +249,14 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
     )
 
 
-def _require_defined(
-    problem: Problem, outcome: Floats, points: Floats, disturbances: Floats, step: int
-) -> None:
+def _require_defined(problem: Problem, outcome: Floats, inputs: Floats, step: int) -> None:
     """Raise at the first path whose next state or stage term is NaN."""
     undefined = np.isnan(outcome).any(axis=1)
     if undefined.any():
-        path = undefined.argmax()
-        where = describe(problem.coordinates + problem.w, [*points[path], *disturbances[path]])
+        symbols = problem.coordinates + problem.u + problem.w + problem.r
+        known = dict(zip(symbols, inputs[undefined.argmax()], strict=True))
+        shown = problem.coordinates + problem.w
+        where = describe(shown, [known[symbol] for symbol in shown])
         raise SolveError(f"the dynamics or the objective is NaN at step {step}, at {where}.")
 
 

@@ -17,6 +17,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Floats, product
@@ -31,6 +32,8 @@ from wdrc_dsl.language.problem import (
 )
 from wdrc_dsl.language.shared import Shared
 
+#: A next state may be off by this share of the largest magnitude in its domain.
+_ROUNDING = 1e-14
 #: A value for each Markov state.
 Regime = dict[sympy.Symbol, sympy.Expr]
 
@@ -106,7 +109,7 @@ def arrival_rules(problem: Problem, regime: Regime, box: Floats | None = None) -
             **regime,
         }
         for stop in (*rules, *later):
-            when = sympy.S(stop.when.xreplace(following))
+            when = sympy.S(_allowing_for_rounding(problem, stop.when).xreplace(following))
             if stop in later:
                 when = sympy.And(is_last, when)
             arrivals.append(Stop(when, sympy.S(stop.value.xreplace(following))))
@@ -144,6 +147,30 @@ def gated(problem: Problem, box: Floats | None = None) -> Problem:
         stops=(),
         gate=Gate(problem, continues, tuple(dict.fromkeys(conditions))),
     )
+
+
+def _allowing_for_rounding(problem: Problem, when: sympy.Basic) -> sympy.Basic:
+    """Return a condition in which a next state within rounding of a linear boundary lies on it.
+
+    Three steps of 0.1 must reach 0.3. Where a continuous control steers without a disturbance, the
+    compiler allows for this itself.
+    """
+    continuous = [u for u in problem.u + problem.r if not u.is_integer]
+    sizes = {}
+    for x, rule, ends in zip(problem.x, problem.dynamics, problem.domain.T, strict=True):
+        is_steered = rule.has(*continuous) and not rule.has(*problem.w)
+        if not (x.is_integer or is_steered) and np.isfinite(ends).all():
+            sizes[x] = sizes[abs(x)] = float(abs(ends).max())
+    widened = {}
+    for test in when.atoms(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge):
+        slopes = (test.lts - test.gts).as_coefficients_dict()
+        slack = _ROUNDING * sum(abs(slopes.get(term, 0)) * size for term, size in sizes.items())
+        if slack > 0:
+            is_strict = test.rel_op in ("<", ">")
+            widened[test] = (
+                test.lts + slack < test.gts if is_strict else test.lts - slack <= test.gts
+            )
+    return when.xreplace(widened)
 
 
 def _unless_stopping(problem: Problem, constraint: Constraint) -> Constraint:

@@ -33,9 +33,12 @@ from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Findings, Start, Sweep
 
-#: A segment is halved so many times in search of the boundary. A stand-in beside its node then
-#: gives the next node a weight below 1e-12, which an undiscounted chain ignores.
-_BISECTIONS = 41
+#: A segment is halved so many times in search of the boundary. A stand-in then lies further from
+#: it than rounding, so a state that waits there does not stop.
+_BISECTIONS = 30
+#: Without discount or horizon, a stand-in beside its node must give the next node a weight below
+#: 1e-12, which the chain ignores.
+_UNDISCOUNTED_BISECTIONS = 41
 #: A stand-in within this share of a cell from its node needs no offset.
 _AT_NODE = 1e-6
 #: The sides of the domain are probed at so many points, and so far beyond, in widths of the domain.
@@ -64,7 +67,7 @@ def _clipping_can_stop(problem: Problem, box: Floats) -> bool:
     regimes = product([chain.values for chain in problem.chains])[:, None]
     times = range(1, problem.horizon + 1) if problem.horizon else range(1)
     if not problem.varies_in_time:
-        times = times[-1:]
+        times = times[-2:]
     for time in times:
         goes_on = stage_function(problem, [none_holds(state_rules(problem, time))], time)
         if (goes_on(beyond, regimes) > goes_on(on_box, regimes)).any():
@@ -151,7 +154,10 @@ class StoppingRegion:
         points = mesh.points[nearest_inside(mesh, ~stopped)]
         rim = np.flatnonzero(stopped & beside(mesh, ~stopped))
         inner, outer, shares = points[rim], mesh.points[rim], np.zeros(len(rim))
-        for halvings in range(1, _BISECTIONS + 1):
+        is_undiscounted = self.problem.horizon is None and self.problem.discount == 1
+        for halvings in range(
+            1, 1 + (_UNDISCOUNTED_BISECTIONS if is_undiscounted else _BISECTIONS)
+        ):
             trials = shares + 0.5**halvings
             shares = np.where(goes_on(along(inner, outer, trials))[:, 0] != 0, trials, shares)
         points[rim] = along(inner, outer, shares)
