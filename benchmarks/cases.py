@@ -47,6 +47,23 @@ def inventory(states: int) -> wd.Model:
     return model
 
 
+def hydro(radius: float, inflow_is_a_state: bool) -> wd.Model:
+    """Declare a reservoir whose release is chosen after the inflow is seen, in one of two ways."""
+    model = wd.Model("hydro", discount=0.95)
+    storage = model.state("storage", domain=(0, 60))
+    if inflow_is_a_state:
+        inflow = model.state("inflow", domain=(0, 20), integer=True)
+        model.dynamics({inflow: model.disturbance("next_inflow", support=(0, 20), integer=True)})
+        release = model.control("release", bounds=(0, storage + inflow))
+    else:
+        inflow = model.disturbance("inflow", support=(0, 20), integer=True)
+        release = model.recourse("release", bounds=(0, storage + inflow))
+    model.dynamics({storage: sympy.Min(storage + inflow - release, 60)})
+    model.minimize(sympy.Max(15 - release, 0) ** 2)
+    model.ambiguity(wd.WassersteinBall(np.arange(21), radius=radius, p=1))
+    return model
+
+
 def three_states() -> wd.Model:
     """Declare a nonlinear model of three states."""
     model = wd.Model("three states", discount=0.95)

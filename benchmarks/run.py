@@ -102,6 +102,29 @@ def robustness() -> None:
         row(f"Robust {name}", "`Empirical`", seconds(robust.solve), seconds(plain.solve))
 
 
+def recourse() -> None:
+    nodes = {"storage": 401}
+    for name, radius in ("no ambiguity", 0), ("a ball", 1):
+        models = [cases.hydro(radius, inflow_is_a_state) for inflow_is_a_state in (False, True)]
+        late, copied = (model.solve(grid=nodes) for model in models)
+        # With no water, nothing is released, and the next stage starts empty.
+        expected = 15**2 + 0.95 * late.value(storage=0)
+        np.testing.assert_allclose(copied.value(storage=0, inflow=0), expected, rtol=1e-4)
+        times = [seconds(lambda model=model: model.solve(grid=nodes)) for model in models]
+        row(f"Recourse, {name}", "the disturbance as a state", *times)
+
+
+def seasons() -> None:
+    example = cases.example("seasonal_reservoir")
+    twelve, month = example["model"], example["month"]
+    balls = [wd.WassersteinBall(example["by_month"][3], radius=5, p=1) for _ in range(12)]
+    one, alike = twelve.with_ambiguity(balls[0]), twelve.with_ambiguity(balls, by=month)
+    np.testing.assert_allclose(alike.solve().to_frame().value, one.solve().to_frame().value, 1e-6)
+    baseline = seconds(one.solve)
+    row("Twelve monthly sets", "one set of the same size", seconds(twelve.solve), baseline)
+    row("Twelve equal sets", "one of them", seconds(alike.solve), baseline)
+
+
 def warm_starts() -> None:
     model = cases.investment()
     first, ball = model.solve(grid=NODES), wd.WassersteinBall(cases.RETURNS, radius=0.022, p=1)
@@ -170,6 +193,8 @@ def paper_table() -> None:
 SECTIONS = [
     against_peers,
     robustness,
+    recourse,
+    seasons,
     warm_starts,
     scaling,
     threads,
