@@ -40,3 +40,9 @@ def test_the_average_is_printed(tmp_path, capsys):
     assert solved(capsys, path)["average"] == pytest.approx((1 + 5**0.5) / 2)
     assert main(["solve", str(path)]) == 0
     assert "Long-run average: 1.61803" in capsys.readouterr().out
+
+
+def test_one_sample_file_cannot_replace_several_sets(capsys):
+    model, samples = ROOT / "models/seasonal_reservoir.py", ROOT / "models/nile.csv"
+    assert main(["explain", str(model), "--samples", str(samples)]) == 1
+    assert "set for each value of month" in capsys.readouterr().err
