@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.simulation import Simulation, make_sampler, simulate
+from wdrc_dsl.analysis.samplers import make_sampler
+from wdrc_dsl.analysis.simulation import Simulation, simulate
 from wdrc_dsl.analysis.worst_case import WorstCase, present_many, present_one
 from wdrc_dsl.arrays import Floats, Ints, frozen
 from wdrc_dsl.display.frames import frame

@@ -18,31 +18,28 @@ Glynn, "Stochastic Simulation: Algorithms and Analysis" (2007).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wdrc_dsl.analysis.draws import Source, draw_by_key, draw_indices, laws_by_key
+from wdrc_dsl.analysis.draws import draw_indices
 from wdrc_dsl.analysis.endings import Ledger
-from wdrc_dsl.arrays import Floats, Ints, edge_slack, frozen
+from wdrc_dsl.analysis.samplers import Sampler, controls_of_paths, distinct_rows
+from wdrc_dsl.arrays import Floats, edge_slack, frozen
 from wdrc_dsl.display.frames import entries_of, frame
-from wdrc_dsl.errors import DataError, ModelError, SolveError, warn
+from wdrc_dsl.errors import DataError, SolveError, warn
 from wdrc_dsl.language.problem import Problem, by_name, describe
 from wdrc_dsl.language.states import key_name
 from wdrc_dsl.memory import explaining_memory_errors, require_memory
-from wdrc_dsl.routes.answer import Answer, Strategy
+from wdrc_dsl.routes.answer import Answer
 from wdrc_dsl.tables import Row, Tabular
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
     from wdrc_dsl.display.axes import Panels
-
-#: Draws one disturbance for each path, given the points, the controls, the stage and a generator.
-Sampler = Callable[[Floats, Floats, int, np.random.Generator], Floats]
 
 #: A state has left the domain when it is beyond it by more than this share of the domain's width.
 _DOMAIN_TOLERANCE = 1e-9
@@ -131,60 +128,6 @@ class Simulation(Tabular):
         return rows
 
 
-def make_sampler(answer: Answer, noise: Any) -> Sampler:
-    """Return the way to draw from "empirical", "worst_case", an adversary, or a known law."""
-    if isinstance(noise, str) and noise not in ("empirical", "worst_case"):
-        raise ModelError(
-            f"noise must be 'empirical', 'worst_case', a solution, samples or a SciPy "
-            f"distribution, not {noise!r}."
-        )
-    if not answer.problem.w:
-        return partial(_draw_nominal, answer)
-    if isinstance(noise, str):
-        return partial(_draw_nominal if noise == "empirical" else _draw_worst_case, answer)
-    if isinstance(noise, Strategy):
-        return partial(_draw_other_worst_case, noise)
-    laws = laws_by_key(answer.problem, noise)
-    if laws is not None:
-        sources = [None if law is None else Source(answer.problem, law) for law in laws]
-        return lambda points, controls, stage, random: draw_by_key(
-            answer.problem, sources, answer.time(stage), points, random
-        )
-    source = Source(answer.problem, noise)
-    return lambda points, controls, stage, random: source.draw(len(points), random)
-
-
-def _draw_nominal(
-    strategy: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
-) -> Floats:
-    """Draw from the samples of the set that applies to each path."""
-    problem = strategy.problem
-    draws = np.empty((len(points), len(problem.w)))
-    for rows, noise in problem.noise_groups(strategy.time(stage), points):
-        chosen = random.choice(len(noise.weights), len(points[rows]), p=noise.weights)
-        draws[rows] = noise.samples[chosen]
-    return draws
-
-
-def _draw_worst_case(
-    strategy: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
-) -> Floats:
-    """Draw from the adversary's best response to the controls."""
-    distinct, inverse = _distinct_rows(points)
-    worst = strategy.worst_case(points[distinct], controls[distinct], stage)
-    return worst.atoms[inverse, draw_indices(worst.weights[inverse], random)]
-
-
-def _draw_other_worst_case(
-    other: Strategy, points: Floats, controls: Floats, stage: int, random: np.random.Generator
-) -> Floats:
-    """Draw from another solution's adversary: a feedback law that answers its own controls."""
-    other.require_going_on(points, stage)
-    return _draw_worst_case(
-        other, points, _controls(other, points, stage, under_way=True), stage, random
-    )
-
-
 @explaining_memory_errors("Reduce paths or steps.")
 def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: Any) -> Simulation:
     """Follow the answer's policy from the points `start`. Leaving the domain follows its rule."""
@@ -207,7 +150,7 @@ def simulate(answer: Answer, start: Floats, stages: range, draw: Sampler, seed: 
             break
         if step > 0 and problem.varies_in_time:
             outcomes = answer.outcomes(stage)
-        controls = _controls(answer, points, stage, under_way=step > 0)
+        controls = controls_of_paths(answer, points, stage, under_way=step > 0)
         disturbances = draw(points, controls, stage, random)
         recourse = _recourse(answer, points, controls, disturbances, stage, under_way=step > 0)
         realised = np.hstack([disturbances, recourse])
@@ -266,23 +209,6 @@ def _warn_of_leaving(share: float, clipping: bool) -> None:
         warn(f"{share:.0%} of the paths left the domain and were {treatment}, as in the solve.")
 
 
-def _distinct_rows(points: Floats) -> tuple[slice | Ints, Ints]:
-    """Return indices with which ``points[distinct][inverse]`` equals `points`.
-
-    Equal rows are merged only if the first column suggests that this halves the work.
-    """
-    if len(np.unique(points[:, :1])) > len(points) / 2:
-        return slice(None), np.arange(len(points))
-    _, distinct, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    return distinct, inverse.ravel()
-
-
-def _controls(strategy: Strategy, points: Floats, stage: int, under_way: bool) -> Floats:
-    """Return the controls of all paths, computed once for paths that are at the same state."""
-    distinct, inverse = _distinct_rows(points)
-    return strategy.feasible_controls(points[distinct], stage, under_way)[inverse]
-
-
 def _recourse(
     answer: Answer,
     points: Floats,
@@ -294,7 +220,7 @@ def _recourse(
     """Return the recourse of all paths, computed once for each state and disturbance."""
     if not answer.problem.r:
         return np.zeros((len(points), 0))
-    rows, inverse = _distinct_rows(np.hstack([points, disturbances]))
+    rows, inverse = distinct_rows(np.hstack([points, disturbances]))
     observed = points[rows], controls[rows], disturbances[rows]
     return answer.feasible_recourse(*observed, stage, under_way)[inverse]
 
