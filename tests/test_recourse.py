@@ -241,6 +241,9 @@ def test_states_without_a_way_out_are_infeasible():
         solution = tank(0.9).solve(grid={"level": 21})
     assert solution.value(level=4.15) == np.inf  # Two draws of 3 need 6 - 2 * 0.9.
     assert solution.value(level=4.25) < np.inf
+    # These paths ride the edge of the feasible set.
+    paths = solution.simulate({"level": 4.25}, noise=[3.0], paths=2, seed=0)
+    assert paths.total == pytest.approx(6 - 4.25)
     assert solution.policy(level=4.25, draw=3)["supply"] == pytest.approx(0.85, abs=0.051)
     with pytest.raises(
         wd.SolveError, match=r"no recourse 'supply' .* level = 2.5, t = 1, draw = 4"

@@ -153,7 +153,8 @@ class RestrictedQueries:
             points, controls, disturbances, stage.cost_to_go, stage.time, effort
         )
         lost = np.isnan(recourse).any(axis=1)
-        if lost.any() and self._has_edge and stage.next_margins is not None:
+        has_set = isinstance(table.cost, RestrictedCost) and table.cost.margins is not None
+        if lost.any() and self._has_edge and (has_set or stage.next_margins is not None):
             recourse[lost] = _recourse_at_edge(
                 stage, points[lost], controls[lost], disturbances[lost]
             )
@@ -199,8 +200,9 @@ def _recourse_at_edge(
 ) -> Floats:
     """Return the safest recourse if it leads to within a cell of the feasible set, and else NaN."""
     mesh, problem, margins = stage.stage.mesh, stage.stage.problem, stage.next_margins
-    assert margins is not None
     recourse = stage.stage.safest_recourse(points, controls, disturbances, margins, stage.time)
+    if margins is None:
+        return recourse
     dynamics = stage_function(problem, problem.dynamics, stage.time)
     following = points.copy()
     following[:, : len(problem.x)] = np.nan_to_num(

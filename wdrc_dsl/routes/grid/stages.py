@@ -79,11 +79,22 @@ class Stage:
         return self._firm.bellman_operator(points, cost, time, None, effort).controls
 
     def safest_recourse(
-        self, points: Floats, controls: Floats, disturbances: Floats, margins: Floats, time: int
+        self, points: Floats, controls: Floats, disturbances: Floats, margins: Floats | None, time: int
     ) -> Floats:
-        """Return the recourse that keeps the constraints with the least next margin, or NaN."""
+        """Return the recourse with the least next margin, or NaN.
+
+        It keeps the constraints, or else breaks them by no more than a feasible state may.
+        """
         cost, effort = self._to_minimise(margins), Effort(_MARGIN_ACCURACY)
-        return self._firm.best_recourse(points, controls, disturbances, cost, time, effort)
+        recourse = self._firm.best_recourse(points, controls, disturbances, cost, time, effort)
+        rows = np.flatnonzero(np.isnan(recourse).any(axis=1))
+        if len(rows) > 0:
+            observed = points[rows], controls[rows], disturbances[rows]
+            nearest = self._relaxed.best_recourse(*observed, cost, time, effort)
+            relaxed = self._relaxed.program.problem
+            violations = stage_function(relaxed, [relaxed.stage_term], time)(*observed, nearest)
+            recourse[rows] = np.where(violations <= MARGIN_TOLERANCE, nearest, np.nan)
+        return recourse
 
     def margins_of(
         self, points: Floats, controls: Floats, margins: Floats | None, time: int
