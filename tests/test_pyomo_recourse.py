@@ -87,6 +87,21 @@ def test_the_farmer_against_an_adversary(size):
     assert solution.policy()["acres"] == pytest.approx(acres, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "ambiguity, weights",
+    [
+        (wd.CVaR([0.8, 1.0, 1.2], level=0.5), [2 / 3, 1 / 3, 0]),
+        (wd.TotalVariationBall([0.8, 1.0, 1.2], radius=0.1), [13 / 30, 1 / 3, 7 / 30]),
+        (wd.TotalVariationBall([0.8, 1.0, 1.2], radius=1), [1, 0, 0]),
+    ],
+)
+def test_the_farmer_who_fears_the_tail(ambiguity, weights):
+    # Whatever is planted, worse weather is worse, so the worst weights are known.
+    profit = farmer(wd.Empirical([0.8, 1.0, 1.2], weights=weights)).solve().value()
+    assert farmer(ambiguity).solve().value() == pytest.approx(profit)
+    assert solved(farmer(ambiguity).to_pyomo({})) == pytest.approx(profit)
+
+
 def solved(program):
     assert pyo.check_optimal_termination(pyo.SolverFactory("highs").solve(program))
     return pyo.value(program.objective)

@@ -11,10 +11,12 @@ import sympy
 from wdrc_dsl.compiler.feasibility import conjuncts, nested_intervals
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.errors import ModelError
+from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Constraint, Problem, flatten
 from wdrc_dsl.language.stops import gated
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.pyomo.switches import against_gate
+from wdrc_dsl.routes.grid.pyomo.tails import weights_tail
 from wdrc_dsl.routes.grid.seasons import SeasonalStep
 from wdrc_dsl.routes.grid.stopping import StoppingStep
 from wdrc_dsl.routes.options import Options
@@ -35,7 +37,7 @@ def choose_backend(problem: Problem, options: Options, searching: bool = True) -
     not_pyomo = against_pyomo(problem)
     if not_native and not_pyomo:
         remedy = "With Empirical or a Wasserstein set, backend='pyomo' does."
-        if all(noise.nominal or noise.transports for noise in problem.noises):
+        if all(_has_program(problem, noise) for noise in problem.noises):
             remedy = "Without that rule for stopping, backend='pyomo' does."
         raise ModelError(
             f"no back end solves '{problem.name}': {not_native}, and {not_pyomo}. {remedy}"
@@ -95,9 +97,14 @@ def _backend_step(grid: Discretisation, neighbours: bool, program: StageProgram)
 def against_pyomo(problem: Problem) -> str | None:
     """Return why the problem has no Pyomo program, if it has none."""
     for index, noise in enumerate(problem.noises):
-        if not (noise.nominal or noise.transports):
+        if not _has_program(problem, noise):
             return f"there is no Pyomo program for {type(problem.sets[index]).__name__}"
     return against_gate(gated(problem) if problem.stops else problem)
+
+
+def _has_program(problem: Problem, noise: Noise) -> bool:
+    """Return whether Pyomo can hold an ambiguity set. With recourse it can hold two more kinds."""
+    return noise.nominal or noise.transports or (bool(problem.recourse) and weights_tail(noise))
 
 
 def _preferred_backend(problem: Problem, options: Options) -> tuple[str, str]:

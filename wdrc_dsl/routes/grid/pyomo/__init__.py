@@ -8,8 +8,8 @@ In this folder a *program* is the mathematical `StageProgram`, and a *model* is 
   `gauge` measures. `transport_plan` finds the worst case of a fixed control. `evaluator` and
   `containment` check what the solvers return, and `log` tells the user.
 - `stage_model` writes the model in a given `formulation`, with the help of `loss_model`,
-  `builder`, `translate`, `constraints`, `probe`, `tables`, `lookups` and `expressions`. `cache`
-  keeps each model with its solver.
+  `builder`, `translate`, `constraints`, `probe`, `tables`, `tails`, `lookups` and `expressions`.
+  `cache` keeps each model with its solver.
 - `highs`, `ipopt` and `named` are the `solvers` of a model. `numeric` reads its numbers for them,
   and `scaling` takes the user's units and origins out of those.
 """

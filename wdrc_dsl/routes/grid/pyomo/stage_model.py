@@ -34,6 +34,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from wdrc_dsl.arrays import Floats, Ints
+from wdrc_dsl.language.noise import CVaRNoise
 from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, Expression, at_most
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation
 from wdrc_dsl.routes.grid.pyomo.loss_model import LossModel
@@ -73,10 +74,9 @@ class StageModel(LossModel):
         losses = [self._loss_at(point) for point in range(count)]
         cost = self._certain_cost()
         if program.problem.recourse and not program.noise.transports:
-            # In the objective, a quadratic cost of the recourse keeps this a quadratic program.
             own_losses = [losses[point] for point in destinations[:, 0].tolist()]
-            weights = program.noise.weights.tolist()
-            cost += sum(q * loss for q, loss in zip(weights, own_losses, strict=True))
+            # In the objective, a quadratic cost of the recourse keeps this a quadratic program.
+            cost += self._mean(own_losses) if program.noise.nominal else self._add_tail(own_losses)
         else:
             cost += self._add_worst_case(losses, destinations)
         self._add_objective(cost)
@@ -108,6 +108,23 @@ class StageModel(LossModel):
                 self._owned[slot, self._owners[slot]] = 0.0
                 self._owned[slot, owner] = 1.0
                 self._owners[slot] = owner
+
+    def _mean(self, values: Sequence[Expression]) -> Expression:
+        weights = self._program.noise.weights.tolist()
+        return sum(weight * value for weight, value in zip(weights, values, strict=True))
+
+    def _add_tail(self, losses: Sequence[Expression]) -> Expression:
+        """Return the worst case of the samples' losses under a set of `tails`."""
+        builder, noise = self.builder, self._program.noise
+        size = self._declared_size() if self._context.for_export else noise.size
+        if not isinstance(noise, CVaRNoise) and noise.size >= 1:
+            return builder.bound_of(losses, ABOVE, 1.0)
+        threshold = builder.add("threshold", pyo.Var(doc="the loss at which the tail begins"))
+        excesses = [builder.bound_of([loss - threshold, 0], ABOVE, 1.0) for loss in losses]
+        excess = self._mean(excesses)
+        if isinstance(noise, CVaRNoise):
+            return threshold + excess / size
+        return size * builder.bound_of(losses, ABOVE, 1.0) + (1 - size) * threshold + excess
 
     def _add_worst_case(self, losses: Sequence[Expression], destinations: Ints) -> Expression:
         """Add the epigraph of each sample's loss, and return the worst-case expected loss."""
@@ -154,9 +171,10 @@ class StageModel(LossModel):
             self._transport_costs.append(costs[slot])
 
     def _radius_or_penalty(self) -> Expression:
-        """Return the radius or penalty as declared, so that it follows the parameters it uses."""
-        if not self._context.for_export:
-            return 1
+        return self._declared_size() if self._context.for_export else 1
+
+    def _declared_size(self) -> Expression:
+        """Return the size of the set as declared, so that it follows the parameters it uses."""
         ambiguity = self._problem.ambiguity
         assert ambiguity is not None
         return Translator(self._context, self._symbols).translate(sympy.S(ambiguity._size()))

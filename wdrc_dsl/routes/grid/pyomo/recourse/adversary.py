@@ -25,6 +25,7 @@ from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import integer_mask
 from wdrc_dsl.routes.answer import Distributions
 from wdrc_dsl.routes.grid.pyomo.recourse.responses import Responder, Responses
+from wdrc_dsl.routes.grid.pyomo.tails import worst_weights
 from wdrc_dsl.routes.stage.candidates import checked_distances
 from wdrc_dsl.routes.stage.step import Sweep
 
@@ -56,10 +57,9 @@ def worst_case(responder: Responder, state: Floats, controls: Floats) -> tuple[S
     noise, feasible = program.noise, np.zeros(1, dtype=bool)
     if not noise.transports:
         found = _respond(responder, known, noise.samples)
-        worst = Distributions(
-            noise.samples[None], noise.weights[None], np.zeros(1), found.recourse[None]
-        )
-        values = np.array([noise.weights @ found.losses])
+        weights = worst_weights(noise, found.losses)
+        worst = Distributions(noise.samples[None], weights[None], np.zeros(1), found.recourse[None])
+        values = np.array([weights @ found.losses])
         return Sweep(values, controls[None], worst, feasible), float(found.gaps.max())
 
     moves = _Moves(responder, known)
