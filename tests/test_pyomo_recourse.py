@@ -313,3 +313,17 @@ def test_stops_on_the_time_and_the_disturbance_stay_linear():
     assert solved(accident(horizon=2).to_pyomo({"stock": 3})) == pytest.approx(last)
     with pytest.raises(wd.ModelError, match="has stopped at stock = 3"):
         accident(horizon=4).to_pyomo({"stock": 3})
+
+
+def test_a_condition_without_variables_can_be_written(tmp_path):
+    model = wd.Model("harvest", horizon=2)
+    stock = model.state("stock", domain=(1, 2))
+    month = model.state("month", domain=(0, 1), integer=True)
+    use, shock = model.control("use", bounds=(0.1, 1)), model.disturbance("shock")
+    model.dynamics({stock: 2 - use, month: 1 - month})
+    model.stop(when=shock > 0)
+    model.maximize(sympy.log(use), terminal=stock)
+    model.ambiguity(wd.Empirical([0, 1]))
+    program = model.to_pyomo({"stock": 1, "month": 0}, model.solve(grid={"stock": 3}))
+    program.write(str(tmp_path / "step.nl"))
+    assert (tmp_path / "step.nl").read_text().startswith("g")

@@ -11,6 +11,7 @@ from pyomo.core.expr import (
     DivisionExpression,
     EqualityExpression,
     InequalityExpression,
+    MonomialTermExpression,
     NegationExpression,
     NPV_Expr_ifExpression,
     NumericValue,
@@ -18,6 +19,7 @@ from pyomo.core.expr import (
     ProductExpression,
     RelationalExpression,
     SumExpression,
+    identify_variables,
     is_potentially_variable,
 )
 
@@ -89,7 +91,14 @@ def if_then_else(
     """Return one of two expressions, as a condition decides."""
     if isinstance(condition, bool):
         return then if condition else otherwise
-    if any(map(is_potentially_variable, (*condition.args, then, otherwise))):
+    if any(map(is_potentially_variable, condition.args)):
         return pyo.Expr_if(condition, then, otherwise)
+    branches = filter(is_potentially_variable, (then, otherwise))
+    variable = next((v for branch in branches for v in identify_variables(branch)), None)
+    if variable is not None:
+        # Pyomo cannot write an .nl file if only the branches have variables, so one is added.
+        left, right = condition.args
+        sides = SumExpression([left, MonomialTermExpression((0, variable))]), right
+        return pyo.Expr_if(condition.create_node_with_local_data(sides), then, otherwise)
     # This form is known to have no variables, so it may serve as a variable's bound.
     return NPV_Expr_ifExpression((condition, then, otherwise))

@@ -29,7 +29,7 @@ import pyomo.environ as pyo
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.pyomo.builder import Builder, store, unit_for
-from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, Expression, Sense, at_most, equal
+from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, Expression, Sense, at_most, equal, if_then_else
 
 #: A slope within this share of the steepest one counts as zero.
 _FLAT_SLOPE = 1e-9
@@ -187,4 +187,4 @@ class SmoothTable:
 def _rounded_ramp(z: Expression, width: float) -> Expression:
     """Return ``max(z, 0)``, with a parabola within `width` of the corner."""
     parabola = (z + width) ** 2 / (4 * width)
-    return pyo.Expr_if(z >= width, z, pyo.Expr_if(z <= -width, 0, parabola))
+    return if_then_else(z >= width, z, if_then_else(z <= -width, 0, parabola))
