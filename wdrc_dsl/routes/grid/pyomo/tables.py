@@ -29,7 +29,15 @@ import pyomo.environ as pyo
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.pyomo.builder import Builder, store, unit_for
-from wdrc_dsl.routes.grid.pyomo.expressions import ABOVE, BELOW, Expression, Sense, at_most, equal, if_then_else
+from wdrc_dsl.routes.grid.pyomo.expressions import (
+    ABOVE,
+    BELOW,
+    Expression,
+    Sense,
+    at_most,
+    equal,
+    if_then_else,
+)
 
 #: A slope within this share of the steepest one counts as zero.
 _FLAT_SLOPE = 1e-9
