@@ -9,18 +9,15 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Bools, Floats, Ints
-from wdrc_dsl.errors import ModelError
-from wdrc_dsl.language.ambiguity import AmbiguitySet
+from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.language.noise import Distance as Distance
-from wdrc_dsl.language.noise import Noise
-from wdrc_dsl.language.seasons import NO_SET, Seasons, Selector
+from wdrc_dsl.language.sets import SetsOfProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +100,7 @@ class Gate:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(SetsOfProblem):
     """A checked model.
 
     `stage_term` and `terminal` are as the user wrote them; times `sign` they are costs. `dynamics`
@@ -125,11 +122,6 @@ class Problem:
     stage_term: sympy.Expr
     terminal: sympy.Expr
     constraints: tuple[Constraint, ...]
-    #: The distinct ambiguity sets, and the noise of each. Without a disturbance there is no set.
-    sets: tuple[AmbiguitySet, ...]
-    noises: tuple[Noise, ...]
-    #: What chooses among the sets, if they were declared with `by`.
-    selector: Selector | None
     domain: Floats
     support: Floats
     #: As in `Declaration`. It is kept here to be saved with a solution.
@@ -227,93 +219,25 @@ class Problem:
         state = describe(self.coordinates, point)
         return f"{state}, t = {time}" if self.varies_in_time else state
 
-    @property
-    def ambiguity(self) -> AmbiguitySet | None:
-        """The ambiguity set of a problem that has no choice of sets."""
-        self._require_one_set()
-        return self.sets[0] if self.sets else None
-
-    @property
-    def noise(self) -> Noise:
-        """The noise of a problem that has no choice of sets. For others see `noise_groups`."""
-        self._require_one_set()
-        return self.noises[0]
-
-    @property
-    def seasons(self) -> Seasons | None:
-        """The sets with their keys, if they were declared with `by`."""
-        return None if self.selector is None else self.selector.seasons
-
-    def _require_one_set(self) -> None:
-        if self.selector is not None:
-            raise ModelError(
-                f"'{self.name}' has an ambiguity set for each value of {self.selector.seasons.by}, "
-                "but this needs a single set. Choose one with model.with_ambiguity(set)."
-            )
-
-    @property
-    def is_nominal(self) -> bool:
-        """Whether every set holds its samples' own distribution alone."""
-        return all(noise.nominal for noise in self.noises)
-
     def with_set(self, index: int) -> Problem:
         """Return the problem in which one of the sets applies at all times and states."""
         if self.selector is None:
             return self
         alone = replace(self, sets=(self.sets[index],), noises=(self.noises[index],), selector=None)
-        if not self.constraints:
-            return alone
         # A route may have switched constraints on and off by the sets' indicators.
-        indicators = self.selector.seasons.indicators
-        known = {own: sympy.Integer(int(k == index)) for k, own in enumerate(indicators)}
-        constraints = [replace(c, residual=c.residual.xreplace(known)) for c in self.constraints]
+        resolved = partial(self.selector.seasons.resolve_indicators, index)
+        constraints = [replace(c, residual=resolved(c.residual)) for c in self.constraints]
         kept = [c for c in constraints if c.equality or not c.residual.is_Number or c.residual > 0]
         return replace(alone, constraints=tuple(kept))
-
-    def set_groups(self, time: int, points: Floats) -> list[tuple[slice | Ints, int]]:
-        """Return groups of rows of `points`, each with the index of the set that applies at `time`.
-
-        Every row is in exactly one group. This is the one place that decides which set applies.
-        """
-        if self.selector is None or len(points) == 0:
-            return [(slice(None), 0)]
-        indices = self.selector.indices(time, points)
-        lowest, highest = int(indices.min()), int(indices.max())
-        if lowest == NO_SET:
-            point = points[indices.argmin()]
-            raise self.selector.no_set_error(time, point, self._state_and_stage(point, time))
-        if lowest == highest:
-            return [(slice(None), lowest)]
-        return [(np.flatnonzero(indices == index), index) for index in np.unique(indices).tolist()]
 
     def _state_and_stage(self, point: Floats, time: int) -> str:
         state = describe(self.coordinates, point)
         return state if self.horizon is None else f"{state}, stage {time}"
 
-    def noise_groups(self, time: int, points: Floats) -> list[tuple[slice | Ints, Noise]]:
-        """Return the groups of `set_groups`, each with its noise."""
-        return [(rows, self.noises[index]) for rows, index in self.set_groups(time, points)]
-
-    def set_at(self, time: int, point: Floats) -> int:
-        """Return the index of the set that applies at a time and state."""
-        [(_, index)] = self.set_groups(time, np.atleast_2d(point))
-        return index
-
-    def noise_at(self, time: int, point: Floats) -> Noise:
-        """Return the noise that applies at a time and state."""
-        return self.noises[self.set_at(time, point)]
-
     @property
     def has_robust_constraints(self) -> bool:
         """Whether some constraint uses a disturbance."""
         return any(constraint.robust for constraint in self.constraints)
-
-    @property
-    def resolved_ambiguity(self) -> AmbiguitySet | None:
-        """The one ambiguity set, with a number in place of a parameter."""
-        if self.ambiguity is None or not self.ambiguity._size_name:
-            return self.ambiguity
-        return self.ambiguity._with(size=self.noise.size)
 
     def constants(self, time: int = 0) -> ChainMap[sympy.Symbol, float]:
         """Return the values of the time and of the parameters, without copying the latter."""

@@ -56,6 +56,13 @@ class Seasons:
         ]
         return tuple(sympy.Piecewise((1, condition), (0, True)) for condition in conditions)
 
+    def resolve_indicators(self, index: int, expression: sympy.Expr) -> sympy.Expr:
+        """Return an expression with the values that the `indicators` have where one set applies."""
+        if not expression.has(sympy.Piecewise):
+            return expression
+        known = dict.fromkeys(self.indicators, sympy.S.Zero) | {self.indicators[index]: sympy.S.One}
+        return expression.xreplace(known)
+
     def place_of(self, value: float) -> int:
         """Return the place among the keys of a value of `by`, or `NO_SET`."""
         gaps = np.abs(np.array(self.keys) - value)
