@@ -34,7 +34,7 @@ LAYERS = {
            theory studies
            cli
            __init__ __main__""",
-    ("routes",): f"""report check
+    ("routes",): f"""report check policies
            answer
            borrowed options
            task

@@ -13,9 +13,10 @@ from wdrc_dsl.language.declaration import Declaration, scalar, spread
 from wdrc_dsl.language.mistakes import misuse
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.language.states import key_name, read_state
-from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Value, ValueAtStage
+from wdrc_dsl.routes.answer import Value, ValueAtStage
 from wdrc_dsl.routes.borrowed import borrow, columns
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.policies import ExpressionPolicy, Policy
 from wdrc_dsl.solution import Solution
 
 

@@ -19,8 +19,14 @@ from wdrc_dsl.arrays import Floats, Ints, frozen
 from wdrc_dsl.display.frames import frame
 from wdrc_dsl.display.summary import policy_table, with_recourse
 from wdrc_dsl.errors import DataError, ModelError
-from wdrc_dsl.language.problem import Problem, by_name
-from wdrc_dsl.language.states import key_name, read_disturbances, read_states
+from wdrc_dsl.language.problem import by_name
+from wdrc_dsl.language.states import (
+    key_name,
+    paired,
+    read_disturbances,
+    read_states,
+    take_disturbances,
+)
 from wdrc_dsl.language.stops import state_rules
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Strategy
 from wdrc_dsl.routes.borrowed import borrow
@@ -107,11 +113,11 @@ class Solution(Tabular):
         Where the process has stopped by a rule on the states alone, every control is NaN.
         """
         problem, variables = self._answer.problem, self._answer.problem.controls
-        states, named, seen = _take_disturbances(problem, states, named)
+        states, named, seen = take_disturbances(problem, states, named)
         points, shape = self._points(states, named)
         controls = self._answer.feasible_controls(points, self._stage)
         if seen or (problem.r and not problem.w):
-            rows, disturbances, shape = _paired(shape, read_disturbances(problem, seen))
+            rows, disturbances, shape = paired(shape, read_disturbances(problem, seen))
             observed = points[rows], controls[rows], disturbances
             recourse = self._answer.feasible_recourse(*observed, self._stage)
             controls, variables = (
@@ -313,41 +319,6 @@ class Solution(Tabular):
 
     def _notes(self) -> tuple[str, ...]:
         return self.report.notes
-
-
-def _take_disturbances(
-    problem: Problem, states: Any, named: dict[str, Any]
-) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    """Return the two arguments without the disturbances that recourse sees, and those by name."""
-    names = {variable.name for variable in problem.disturbances} if problem.r else set()
-    seen = {name: value for name, value in named.items() if name in names}
-    named = {name: value for name, value in named.items() if name not in names}
-    if isinstance(states, Mapping):
-        for key, value in states.items():
-            if key_name(key) in seen:
-                raise DataError(f"the disturbance '{key_name(key)}' is given twice.")
-            if key_name(key) in names:
-                seen[key_name(key)] = value
-        states = {key: value for key, value in states.items() if key_name(key) not in names}
-    return states, named, seen
-
-
-def _paired(shape: tuple[int, ...], disturbances: Floats) -> tuple[Ints, Floats, tuple[int, ...]]:
-    """Broadcast states of a shape with disturbances. Return the rows of both, and the new shape."""
-    *leading, dimension = disturbances.shape
-    try:
-        both = np.broadcast_shapes(shape, leading)
-    except ValueError:
-        raise DataError(
-            f"the states have shape {shape} and the disturbances {tuple(leading)}, which do not "
-            "broadcast."
-        ) from None
-    rows = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), both).ravel()
-    return (
-        rows,
-        np.broadcast_to(disturbances, (*both, dimension)).reshape(len(rows), dimension),
-        both,
-    )
 
 
 def _require_within_horizon(strategy: Strategy, stages: range) -> None:

@@ -39,10 +39,8 @@ def central_point(answer: Answer) -> Floats:
     return np.array([*centre, *(chain.values[0] for chain in answer.problem.chains)])
 
 
-def typical_samples(noise: Noise, count: int) -> Floats:
-    """Return up to `count` of the sorted samples, from the first to the last; or the middle one."""
-    if count == 1:
-        return noise.samples[[len(noise.samples) // 2]]
+def _some_samples(noise: Noise, count: int) -> Floats:
+    """Return up to `count` of the sorted samples, from the first to the last."""
     return noise.samples[evenly_chosen(len(noise.samples), count)]
 
 
@@ -58,7 +56,7 @@ def with_recourse(
         return indices, None
     rows, disturbances = [], []
     for group, noise in problem.noise_groups(answer.time(stage), points):
-        samples = typical_samples(noise, count)
+        samples = _some_samples(noise, count)
         rows.append(np.repeat(indices[group], len(samples)))
         disturbances.append(np.tile(samples, (len(indices[group]), 1)))
     order = np.argsort(np.concatenate(rows), kind="stable")

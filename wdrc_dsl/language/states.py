@@ -1,13 +1,14 @@
-"""Turn states that are given by name into rows of points."""
+"""Turn states and disturbances that are given by name into rows."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, edge_slack
+from wdrc_dsl.arrays import Floats, Ints, edge_slack
 from wdrc_dsl.errors import DataError
 from wdrc_dsl.language.problem import Block, Problem, Variable, flatten, integer_mask
 from wdrc_dsl.language.vector import Vector
@@ -135,3 +136,38 @@ def confine(problem: Problem, states: Floats, box: Floats) -> None:
             "Widen the domain and solve again."
         )
     np.clip(states, lower, upper, out=states)
+
+
+def take_disturbances(
+    problem: Problem, states: Any, named: dict[str, Any]
+) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """Return the two arguments without the disturbances that recourse sees, and those by name."""
+    names = {variable.name for variable in problem.disturbances} if problem.r else set()
+    seen = {name: value for name, value in named.items() if name in names}
+    named = {name: value for name, value in named.items() if name not in names}
+    if isinstance(states, Mapping):
+        for key, value in states.items():
+            if key_name(key) in seen:
+                raise DataError(f"the disturbance '{key_name(key)}' is given twice.")
+            if key_name(key) in names:
+                seen[key_name(key)] = value
+        states = {key: value for key, value in states.items() if key_name(key) not in names}
+    return states, named, seen
+
+
+def paired(shape: tuple[int, ...], disturbances: Floats) -> tuple[Ints, Floats, tuple[int, ...]]:
+    """Broadcast states of a shape with disturbances. Return the rows of both, and the new shape."""
+    *leading, dimension = disturbances.shape
+    try:
+        both = np.broadcast_shapes(shape, leading)
+    except ValueError:
+        raise DataError(
+            f"the states have shape {shape} and the disturbances {tuple(leading)}, which do not "
+            "broadcast."
+        ) from None
+    rows = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), both).ravel()
+    return (
+        rows,
+        np.broadcast_to(disturbances, (*both, dimension)).reshape(len(rows), dimension),
+        both,
+    )

@@ -10,9 +10,10 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import explaining_memory_errors
-from wdrc_dsl.routes.answer import Policy, Value
+from wdrc_dsl.routes.answer import Value
 from wdrc_dsl.routes.check import shortfall
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.registry import ROUTES, choose
 from wdrc_dsl.routes.route import Result
 from wdrc_dsl.routes.task import make_task

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from wdrc_dsl.compiler.indices import require_entries_in_time
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.routes.answer import Policy, Strategy, Value, ValueAtStage
+from wdrc_dsl.routes.answer import Strategy, Value, ValueAtStage
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.requests import grid_variables
 
 

@@ -13,16 +13,7 @@ from wdrc_dsl.arrays import Bools, Floats, spread
 from wdrc_dsl.compiler.stops import has_stopped, stop_values
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import explaining_memory_errors
-from wdrc_dsl.routes.answer import (
-    Answer,
-    Distributions,
-    ExpressionPolicy,
-    ExtendedValues,
-    Policy,
-    Record,
-    recourse_policy,
-    require_shape,
-)
+from wdrc_dsl.routes.answer import Answer, Distributions, ExtendedValues, Record, require_shape
 from wdrc_dsl.routes.borrowed import Borrowed
 from wdrc_dsl.routes.check import Check
 from wdrc_dsl.routes.grid.backends import make_step
@@ -41,6 +32,7 @@ from wdrc_dsl.routes.grid.table import (
     cost_of_stage,
 )
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.policies import ExpressionPolicy, Policy, recourse_policy
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.requests import read_grid
 from wdrc_dsl.routes.stage.step import BellmanStep, Effort

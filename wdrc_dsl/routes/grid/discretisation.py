@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.routes.answer import Policy
 from wdrc_dsl.routes.grid.mesh import Mesh, build_mesh
 from wdrc_dsl.routes.grid.stopping import StoppingRegion, with_gate
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.candidates import needs_exchange
 from wdrc_dsl.routes.stage.program import StageProgram
 from wdrc_dsl.routes.stage.requests import (

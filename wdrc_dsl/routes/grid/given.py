@@ -16,9 +16,10 @@ from wdrc_dsl.compiler.feasibility import residuals
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Constraint, Problem, describe, integer_mask
-from wdrc_dsl.routes.answer import Policy, Strategy
+from wdrc_dsl.routes.answer import Strategy
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StateLimits, require_cover
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 
 #: A control counts as feasible if it is this share of its spread over the nodes from being so.

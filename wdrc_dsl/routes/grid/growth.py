@@ -19,10 +19,11 @@ import numpy as np
 from wdrc_dsl.arrays import Floats, spread
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import SolveError, WdrcError
-from wdrc_dsl.routes.answer import Policy, Strategy
+from wdrc_dsl.routes.answer import Strategy
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.table import StageTable
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
 #: So many paths are followed, from nodes on the boundary.

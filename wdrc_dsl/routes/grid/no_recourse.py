@@ -10,11 +10,11 @@ import sympy
 
 from wdrc_dsl.arrays import Floats, evenly_chosen, repeated_rows
 from wdrc_dsl.language.problem import Problem, describe
-from wdrc_dsl.routes.answer import no_recourse_message
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.stages import Stages
 from wdrc_dsl.routes.grid.table import StageTable
+from wdrc_dsl.routes.policies import no_recourse_message
 from wdrc_dsl.routes.stage.cost_to_go import ExpressionCost
 from wdrc_dsl.routes.stage.recourse import split_stage
 from wdrc_dsl.routes.stage.step import Effort

@@ -14,7 +14,6 @@ from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler.feasibility import nested_intervals, residuals
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.errors import ModelError
-from wdrc_dsl.routes.answer import Policy
 from wdrc_dsl.routes.grid import margins
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.extension import Sites, find_sites, linear_offsets
@@ -22,6 +21,7 @@ from wdrc_dsl.routes.grid.given import GivenPolicy
 from wdrc_dsl.routes.grid.margins import FeasibleSet, StageAtTime
 from wdrc_dsl.routes.grid.stages import Stages
 from wdrc_dsl.routes.grid.table import MARGIN_TOLERANCE, RestrictedCost, StageTable, TabulatedCost
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.step import Effort, Findings, Start, Sweep
 

@@ -13,7 +13,7 @@ from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import warn
 from wdrc_dsl.language.problem import integer_mask
-from wdrc_dsl.routes.answer import Distributions, ExtendedValues, Policy
+from wdrc_dsl.routes.answer import Distributions, ExtendedValues
 from wdrc_dsl.routes.grid.boundary import beside
 from wdrc_dsl.routes.grid.constraints import unit_free
 from wdrc_dsl.routes.grid.discretisation import Discretisation
@@ -29,6 +29,7 @@ from wdrc_dsl.routes.grid.table import (
     StateLimits,
     TabulatedCost,
 )
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo, ExpressionCost
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 

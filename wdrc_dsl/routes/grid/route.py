@@ -12,7 +12,7 @@ from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import short_count
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import Answer, Record, recourse_policy
+from wdrc_dsl.routes.answer import Answer, Record
 from wdrc_dsl.routes.grid import adversary
 from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
@@ -24,6 +24,7 @@ from wdrc_dsl.routes.grid.refinement import Refinement
 from wdrc_dsl.routes.grid.spacing import coarse_grid_warnings
 from wdrc_dsl.routes.grid.time_limit import solve_in_time
 from wdrc_dsl.routes.grid.trials import Trial, Trials
+from wdrc_dsl.routes.policies import recourse_policy
 from wdrc_dsl.routes.route import Description, Result, Route
 from wdrc_dsl.routes.stage.requests import read_grid
 

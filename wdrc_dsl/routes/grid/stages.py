@@ -13,7 +13,7 @@ from wdrc_dsl.arrays import Floats, product
 from wdrc_dsl.compiler.functions import stage_function
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.language.noise import Noise
-from wdrc_dsl.language.problem import Constraint, Problem, Variable
+from wdrc_dsl.language.problem import Constraint, Problem
 from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.conditions import Scales
 from wdrc_dsl.routes.grid.constraints import (
@@ -23,6 +23,7 @@ from wdrc_dsl.routes.grid.constraints import (
     with_constraints,
 )
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.relaxation import free_recourse, free_solved_controls
 from wdrc_dsl.routes.grid.table import (
     LARGEST_MARGIN,
     MARGIN_TOLERANCE,
@@ -79,7 +80,12 @@ class Stage:
         return self._firm.bellman_operator(points, cost, time, None, effort).controls
 
     def safest_recourse(
-        self, points: Floats, controls: Floats, disturbances: Floats, margins: Floats | None, time: int
+        self,
+        points: Floats,
+        controls: Floats,
+        disturbances: Floats,
+        margins: Floats | None,
+        time: int,
     ) -> Floats:
         """Return the recourse with the least next margin, or NaN.
 
@@ -116,7 +122,7 @@ class Stage:
     def _relaxed(self) -> BellmanStep:
         """The step whose cost is the largest residual of the constraints that depend on states."""
         problem = self.problem
-        controls, freed_bounds = _free_solved_controls(problem)
+        controls, freed_bounds = free_solved_controls(problem)
         bounds_vary = any(end.has(*problem.x) for pair in problem.bounds for end in pair)
         soft, hard = freed_bounds, []
         for constraint in problem.constraints:
@@ -125,7 +131,7 @@ class Stage:
                 soft = [*soft, *on_support(self.grid, constraint)]
             else:
                 hard.append(constraint)
-        recourse, late_limits = _free_recourse(problem)
+        recourse, late_limits = free_recourse(problem)
         hard += [constraint for constraint in late_limits if constraint.equality]
         soft += [constraint for constraint in late_limits if not constraint.equality]
         scales = Scales(problem, self.mesh.box, problem.distinct_times)
@@ -277,46 +283,3 @@ class Stages:
             self._by_problem[problem] = stage = Stage(self.grid, problem, self._neighbours)
             stage.step.tick = lambda share: self.tick(share)
         return self._by_problem[problem]
-
-
-def _free_solved_controls(problem: Problem) -> tuple[tuple[Variable, ...], list[Constraint]]:
-    """Return the controls without the bounds of those that equalities fix, and those bounds.
-
-    An equality has no margin of its own. How near it is to failing shows in these bounds.
-    """
-    solved = set()
-    for constraint in problem.constraints:
-        used = [u for u in problem.u if not u.is_integer and constraint.residual.has(u)]
-        if constraint.equality and used and constraint.residual.has(*problem.x):
-            solved.add(used[-1])
-    return _without_bounds(problem.controls, solved)
-
-
-def _free_recourse(problem: Problem) -> tuple[tuple[Variable, ...], list[Constraint]]:
-    """Return the recourse without the bounds that may fail, and those with its constraints."""
-    varying = problem.x + problem.u + problem.w + problem.r
-    pairs = zip(problem.r, problem.recourse_bounds, strict=True)
-    freed = {r for r, ends in pairs if any(end.has(*varying) for end in ends)}
-    for constraint in problem.recourse_constraints:
-        used = [r for r in problem.r if not r.is_integer and constraint.residual.has(r)]
-        if constraint.equality and used:
-            freed.add(used[-1])
-    recourse, bounds = _without_bounds(problem.recourse, freed)
-    return recourse, [*bounds, *problem.recourse_constraints]
-
-
-def _without_bounds(
-    variables: tuple[Variable, ...], freed: set[sympy.Symbol]
-) -> tuple[tuple[Variable, ...], list[Constraint]]:
-    """Return the variables with some entries unbounded, and the bounds of those as constraints."""
-    controls, bounds = [], []
-    for control in variables:
-        lower, upper = list(control.lower), list(control.upper)
-        for entry, symbol in enumerate(control.symbols):
-            if symbol in freed:
-                residuals = lower[entry] - symbol, symbol - upper[entry]
-                finite = [r for r in residuals if not r.has(sympy.oo, -sympy.oo)]
-                bounds += [Constraint(r, False, False, r) for r in finite]
-                lower[entry], upper[entry] = -sympy.oo, sympy.oo
-        controls.append(replace(control, lower=tuple(lower), upper=tuple(upper)))
-    return tuple(controls), bounds

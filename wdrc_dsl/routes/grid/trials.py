@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from wdrc_dsl.arrays import largest, spread
 from wdrc_dsl.progress import Progress
-from wdrc_dsl.routes.answer import Policy, ValueAtStage
+from wdrc_dsl.routes.answer import ValueAtStage
 from wdrc_dsl.routes.grid.adversary import worst_case_verdict
 from wdrc_dsl.routes.grid.convergence import Comparison, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
@@ -16,6 +16,7 @@ from wdrc_dsl.routes.grid.mesh import Mesh
 from wdrc_dsl.routes.grid.solve import solve_on_grid
 from wdrc_dsl.routes.grid.table import StageTable
 from wdrc_dsl.routes.options import Options
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.report import Report
 from wdrc_dsl.routes.task import Task
 

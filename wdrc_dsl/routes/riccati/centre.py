@@ -19,7 +19,8 @@ import numpy as np
 
 from wdrc_dsl.arrays import Floats, largest
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.routes.answer import Policy, Value
+from wdrc_dsl.routes.answer import Value
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.riccati.balance import noise_size, positive_weights, variable_weights
 from wdrc_dsl.routes.riccati.structure import LinearQuadratic, read_structure
 

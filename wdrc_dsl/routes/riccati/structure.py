@@ -18,7 +18,8 @@ from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler.quadratic import DegreeError, Polynomials
 from wdrc_dsl.language.noise import Distance, Noise
 from wdrc_dsl.language.problem import Problem
-from wdrc_dsl.routes.answer import ExpressionPolicy, Policy, Strategy, Value, ValueAtStage
+from wdrc_dsl.routes.answer import Strategy, Value, ValueAtStage
+from wdrc_dsl.routes.policies import ExpressionPolicy, Policy
 
 #: A message shows at most this many characters of a term.
 _LONGEST_TERM = 120

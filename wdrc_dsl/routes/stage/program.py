@@ -27,7 +27,7 @@ from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.memory import require_memory, short_count
-from wdrc_dsl.routes.answer import Policy
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.candidates import Candidates
 from wdrc_dsl.routes.stage.inner_maximum import KINDS, InnerMaximum
 from wdrc_dsl.routes.stage.joint_convexity import has_convex_limits

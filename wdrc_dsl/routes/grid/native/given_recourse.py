@@ -8,7 +8,7 @@ from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler.feasibility import residuals
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.language.problem import Problem, integer_mask
-from wdrc_dsl.routes.answer import Policy
+from wdrc_dsl.routes.policies import Policy
 from wdrc_dsl.routes.stage.recourse import late_problem
 
 #: Recourse counts as feasible if a move by this share of its largest entry could make it so.
