@@ -327,3 +327,13 @@ def test_a_condition_without_variables_can_be_written(tmp_path):
     program = model.to_pyomo({"stock": 1, "month": 0}, model.solve(grid={"stock": 3}))
     program.write(str(tmp_path / "step.nl"))
     assert (tmp_path / "step.nl").read_text().startswith("g")
+
+
+def test_sets_that_depend_on_the_state():
+    model = wd.Model("wet and dry", discount=0.5)
+    wet = model.markov_state("wet", [0, 1], [[0, 1], [1, 0]])
+    need = model.disturbance("need", support=(0, 10))
+    model.minimize(model.recourse("bought", bounds=(need, None)))
+    model.ambiguity([wd.WassersteinBall([4, 6], radius=1, p=1), wd.Empirical([3])], by=wet)
+    # The stages cost 6 and 3 in turn.
+    assert model.solve(backend="pyomo").value(wet=0) == pytest.approx(10, abs=1e-5)

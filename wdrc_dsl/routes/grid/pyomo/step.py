@@ -92,7 +92,7 @@ class PyomoStep(BellmanStep):
         allowed_gap = 0.0
         if effort.provisional and isinstance(cost_to_go, TabulatedCost):
             values = np.array([incumbent.value for incumbent in incumbents])
-            allowed_gap = largest(values - cost_to_go.costs)
+            allowed_gap = largest(values - cost_to_go.at(points))
         unproved = np.flatnonzero(gaps > allowed_gap).tolist()
         if unproved:
             starts = [incumbents[i] for i in unproved]

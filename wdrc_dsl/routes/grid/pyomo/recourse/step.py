@@ -75,7 +75,7 @@ class RecourseStep(BellmanStep):
             responder.allowed_gap = np.inf
             outcomes = self._solve_all(responder, points, starts)
             sweep = Sweep.join([outcome.sweep for outcome in outcomes])
-            change = largest(sweep.values - cost_to_go.costs)
+            change = largest(sweep.values - cost_to_go.at(points))
             if all(outcome.is_close or outcome.gap < change for outcome in outcomes):
                 return sweep
         responder.allowed_gap = effort.accuracy
