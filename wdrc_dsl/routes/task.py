@@ -10,7 +10,6 @@ from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.answer import Strategy, Value, ValueAtStage
 from wdrc_dsl.routes.options import Options
 from wdrc_dsl.routes.policies import Policy
-from wdrc_dsl.routes.stage.requests import grid_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,8 @@ def make_task(
 def _inherit(problem: Problem, options: Options, source: object) -> Options:
     """Return the options with the grid of a given solution, wherever the user chose none."""
     settings = source.settings() if isinstance(source, Strategy) else {}
-    names = {v.name for v in grid_variables(problem)}
+    variables = problem.states + problem.controls + problem.disturbances + problem.recourse
+    names = {variable.name for variable in variables}
     grid = {name: nodes for name, nodes in settings.get("grid", {}).items() if name in names}
     outside = options.outside or settings.get("outside", "clip")
     return replace(options, grid={**grid, **options.grid}, outside=outside)
