@@ -154,7 +154,7 @@ class RecourseStep(BellmanStep):
                 outcome = self._solve(responder, state, start)
             if not outcome.converged:
                 self._log.warn_of_rounds(state, time, outcome.gap)
-            if outcome.is_close:
+            if np.isfinite(responder.allowed_gap):
                 self._log.violation = max(self._log.violation, outcome.gap)
             outcomes.append(outcome)
             self.tick(index / len(points))

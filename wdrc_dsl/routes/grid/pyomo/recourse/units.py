@@ -58,7 +58,7 @@ class Units:
 
     def starts_near_bounds(self, cases: Floats, start: Floats) -> list[Floats]:
         """Return a start moved most of the way to each side that has any finite bound."""
-        starts = []
+        starts: list[Floats] = []
         for ends in self.bounds(cases, start):
             if np.isfinite(ends).any():
                 starts.append(start + _TOWARDS_BOUND * np.where(np.isfinite(ends), ends - start, 0))
