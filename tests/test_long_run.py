@@ -225,7 +225,7 @@ def test_the_gambler_stakes_something_between_nodes(tmp_path):
     solution = gambler(coin(0.4), integer=False).solve(grid={"x": 41})
     assert solution.value(x=[5, 10, 15]) == pytest.approx([0.16, 0.4, 0.64], abs=1e-6)
     solution.save(tmp_path / "gambler.wdrc")
-    fortunes = np.linspace(0.3, 19.7, 40)
+    fortunes = [*np.linspace(0.3, 19.7, 40), 9.998, 4.99]
     assert wd.load(tmp_path / "gambler.wdrc").policy(x=fortunes)["stake"].min() > 1e-3
     paths = solution.simulate({"x": 6.7}, steps=20, paths=100, seed=0)
     assert abs(paths.mean - solution.value(x=6.7)) < 3 * paths.standard_error

@@ -5,7 +5,8 @@ that by the error of interpolation, so the greedy control would wait for ever an
 
 The table's cost to go w is discounted a little (see `total`), so d = w - v measures the delay until
 the gains come. A control stalls if something is to be gained, and it leaves both v and d as they
-are. It is then replaced by the best control for v + k d, with the least k that makes it move.
+are. It is then replaced by the best control under a penalty on the nearest node: the least one that
+makes it move, which also bounds what the move loses. If none does, the penalty is a multiple of d.
 """
 
 from __future__ import annotations
@@ -15,13 +16,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from wdrc_dsl.arrays import Bools, Floats
+from wdrc_dsl.arrays import Bools, Floats, Ints, largest
 from wdrc_dsl.routes.grid.stages import Stages
 from wdrc_dsl.routes.grid.table import RestrictedCost, StageTable, TabulatedCost
 from wdrc_dsl.routes.stage.step import Effort
 
-#: The weights k of the delay that are tried in turn.
-_WEIGHTS = 10.0 ** np.arange(1, 12)
+#: The multiples of the delay that are tried in turn.
+_DELAY_WEIGHTS = 100.0 ** np.arange(1, 6)
+#: The penalties on the nearest node that are tried in turn, as shares of the value.
+_NODE_WEIGHTS = 4.0 ** np.arange(-6, 1)
+#: The nodes take their penalties in so many groups, so that one solve serves many points.
+_GROUPS = 7
+#: A gain below this share of the largest value is not worth a move.
+_NEGLIGIBLE_GAIN = 1e-9
 #: The value or the delay is left as it is if it changes by less than this share.
 _UNCHANGED = 1e-6
 #: The delay is a difference of values, so it has a rounding error of this share of them.
@@ -41,17 +48,18 @@ def moving_controls(
     """
     if len(points) == 0:
         return controls
-    assert isinstance(table.cost_to_go, TabulatedCost)
-    mesh, discounted = table.cost.mesh, _node_costs(table.cost_to_go)
+    cost_to_go = table.cost_to_go
+    assert isinstance(cost_to_go, TabulatedCost)
+    mesh, discounted = table.cost.mesh, _node_costs(cost_to_go)
     totals = np.where(np.isfinite(_node_costs(table.cost)), _node_costs(table.cost), discounted)
     delays = np.subtract(discounted, totals, where=np.isfinite(totals), out=np.zeros(mesh.size))
     value, delay = mesh.interpolate(totals, points), mesh.interpolate(delays, points)
 
-    def cost_of(rows: np.ndarray, chosen: Floats, costs: Floats) -> Floats:
-        stage, cost_to_go = stages.before(TabulatedCost(mesh, costs), 0)
-        return stage.step.policy_operator(points[rows], cost_to_go, 0, chosen, Effort(0.0)).values
+    def cost_of(rows: Ints, chosen: Floats, costs: Floats) -> Floats:
+        stage, later = stages.before(TabulatedCost(mesh, costs), 0)
+        return stage.step.policy_operator(points[rows], later, 0, chosen, Effort(0.0)).values
 
-    def stalls(rows: np.ndarray, chosen: Floats) -> Bools:
+    def stalls(rows: Ints, chosen: Floats) -> Bools:
         next_value = cost_of(rows, chosen, totals)
         with np.errstate(invalid="ignore"):
             next_delay = cost_of(rows, chosen, discounted) - next_value
@@ -60,19 +68,30 @@ def moving_controls(
         slack = _UNCHANGED * abs(delay[rows]) + _ROUNDING * size
         return same_value & (abs(next_delay - delay[rows]) <= slack)
 
+    def push(rows: Ints, penalties: Floats, weights: Floats) -> Ints:
+        """Add ever more of the penalties until the rows move. Return those that never do."""
+        for weight in weights:
+            if len(rows) == 0:
+                break
+            pushed = _with_costs(cost_to_go, discounted + weight * penalties)
+            found = best_controls(replace(table, cost_to_go=pushed), points[rows])
+            found = np.where(np.isnan(found), controls[rows], found)
+            moves = ~stalls(rows, found)
+            controls[rows[moves]] = found[moves]
+            rows = rows[~moves]
+        return rows
+
     controls = controls.copy()
-    rows = np.flatnonzero((value < 0) & (delay != 0) & ~np.isnan(controls).any(axis=1))
+    has_gain = value < -_NEGLIGIBLE_GAIN * largest(totals)
+    rows = np.flatnonzero(has_gain & (delay != 0) & ~np.isnan(controls).any(axis=1))
     if len(rows) > 0:
         rows = rows[stalls(rows, controls[rows])]
-    for weight in _WEIGHTS:
-        if len(rows) == 0:
-            break
-        impatient = _with_costs(table.cost_to_go, totals + weight * delays)
-        found = best_controls(replace(table, cost_to_go=impatient), points[rows])
-        found = np.where(np.isnan(found), controls[rows], found)
-        moves = ~stalls(rows, found)
-        controls[rows[moves]] = found[moves]
-        rows = rows[~moves]
+    groups = np.arange(mesh.size) % _GROUPS
+    own_groups = groups[mesh.nearest(points[rows])]
+    for group in np.unique(own_groups):
+        penalties = np.where((groups == group) & np.isfinite(totals), abs(totals), 0.0)
+        unmoved = push(rows[own_groups == group], penalties, _NODE_WEIGHTS)
+        push(unmoved, delays, _DELAY_WEIGHTS)
     return controls
 
 

@@ -144,6 +144,9 @@ class _TotalSearch:
                 f"errors add up over as many as {duration:.3g} stages. Raise tol, or use a "
                 "discount."
             )
+        # Being all but stopped, with nothing to gain, must not look better than a stop.
+        stopped = iteration.operators.grid.stopping.holds(iteration.mesh.points, 0)
+        is_worthless = stopped & (values == 0)
         return Outcome(
             replace(iteration.sweep, values=values),
             tuple(iteration.residuals),
@@ -151,7 +154,7 @@ class _TotalSearch:
             bool(error <= target),
             at_cap=iteration.exhausted,
             duration=duration,
-            greedy_for=iteration.values,
+            greedy_for=np.where(is_worthless, 0.0, iteration.values),
             warnings=tuple(warnings),
         )
 
