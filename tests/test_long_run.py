@@ -310,3 +310,15 @@ def test_an_adversary_that_can_prevent_the_stop_makes_the_total_infinite():
     assert rolls_until_a_six(0.05) == pytest.approx(1 / chance)
     with pytest.raises(wd.SolveError, match=r"no stop is reached.*average=True"):
         rolls_until_a_six(0.2)
+
+
+def test_policy_iteration_does_not_cycle_between_recourse_and_an_adversary():
+    model = wd.Model("buffer", average=True)
+    x = model.state("x", domain=(0, 4), integer=True)
+    w = model.disturbance("w", support=(0, 2), integer=True)
+    release = model.recourse("release", bounds=(sympy.Max(0, x + w - 4), x + w), integer=True)
+    model.dynamics({x: x + w - release})
+    model.minimize((release - 1) ** 2)
+    model.ambiguity(wd.CVaR([0, 1, 2], level=0.5))
+    # The worst mean inflow is 5/3, so two stages in three must release 2 and not 1.
+    assert model.solve().average == pytest.approx(2 / 3, abs=1e-8)

@@ -12,12 +12,17 @@ adversary, one step adds (I - a P)^-1 times the residual of the equation to w.
 
 `total` keeps the anchor at zero and lowers the rate. `average` moves the anchor to each solution.
 
+With recourse and an adversary, a step changes both players at once, and the steps can cycle. So if
+some of them in a row do not lower the residual, the best values so far are taken up again, and get
+as many sweeps of value iteration. That number doubles each time.
+
 Source: Blackwell, "Discrete dynamic programming", 1962.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -37,6 +42,10 @@ from wdrc_dsl.routes.stage.step import Effort, Start, Sweep
 FIRST_RATE = 1e-6
 #: Policy iteration gets so many sweeps, beyond those that it takes to cross the grid twice.
 _MOST_SWEEPS = 200
+#: Where it can cycle it gets so many, and at first so many steps that do not lower the residual.
+_MOST_GUARDED_SWEEPS, _FIRST_PATIENCE = 5000, 4
+#: A step has lowered the residual if it is below this share of the least so far.
+_LOWERED = 0.9
 #: The evaluation of one policy tries at most so many worst cases.
 _MOST_ADVERSARY_ITERATIONS = 50
 #: An evaluation's own searches are accurate to this share of the residual that it must reach.
@@ -49,6 +58,17 @@ _DAMPING = 0.7
 _PATIENCE = 50
 #: Its searches are accurate to this share of the error that is allowed.
 _SEARCH_SHARE = 0.01
+
+
+@dataclass
+class _Record:
+    """The `values` with the `least` residual of one equation, and the steps `since` those."""
+
+    rate: float
+    anchor: Floats
+    least: float
+    values: Floats
+    since: int = 0
 
 
 class AnchoredIteration:
@@ -72,13 +92,17 @@ class AnchoredIteration:
         #: The size of T w - w in each Bellman sweep.
         self.residuals: list[float] = []
         self._start, self._progress, self._extended = start, progress, False
+        self._may_cycle = bool(self.problem.r) and not self.problem.is_nominal
+        self._record: _Record | None = None
+        self._patience = _FIRST_PATIENCE
         self._limit: float = options.max_iterations or math.inf
         if options.method != "policy_iteration":
             self._iterate_values(options)
         elif grid.mesh.extrapolate:  # A poor policy may have no meaningful value then.
             self._iterate_values(Options("value_iteration", tol=math.sqrt(options.tol)))
         if options.max_iterations is None:
-            self._limit = len(self.residuals) + 2 * sum(self.mesh.shape) + _MOST_SWEEPS
+            sweeps = _MOST_GUARDED_SWEEPS if self._may_cycle else _MOST_SWEEPS
+            self._limit = len(self.residuals) + 2 * sum(self.mesh.shape) + sweeps
 
     @property
     def exhausted(self) -> bool:
@@ -136,7 +160,10 @@ class AnchoredIteration:
 
         The residual at each node may be `tolerance` plus a `share` of its value.
         """
-        for _ in range(_MOST_ADVERSARY_ITERATIONS):
+        if self._may_cycle and self._has_stalled():
+            self._fall_back(_STEP_SHARE * tolerance)
+            return
+        for _ in range(_FIRST_PATIENCE if self._may_cycle else _MOST_ADVERSARY_ITERATIONS):
             system = ChainSystem((1 - self.rate) * self.transitions(self.sweep), self.banded)
             self._move(system.solve(self.residual, _STEP_SHARE * tolerance))
             if self.problem.is_nominal:
@@ -155,8 +182,29 @@ class AnchoredIteration:
         """Continue the values beyond a feasible set, once. Return whether that changed T."""
         if self._extended or self.exhausted:
             return False
-        self._extended = True
+        self._extended, self._record = True, None
         return self.operators.extend_linearly(self.values, Effort(accuracy))
+
+    def _has_stalled(self) -> bool:
+        """Note the residual of the last Bellman sweep. Return whether it has stopped falling."""
+        record, size = self._record, largest(self.residual)
+        is_same = record is not None and record.rate == self.rate and record.anchor is self.anchor
+        if record is None or not is_same or size < _LOWERED * record.least:
+            self._record = _Record(self.rate, self.anchor, size, self.values)
+            return False
+        record.since += 1
+        return record.since > self._patience
+
+    def _fall_back(self, accuracy: float) -> None:
+        """Run damped value iteration on the anchored equation, from the best values so far."""
+        assert self._record is not None
+        self.values, self._record = self._record.values, None
+        for _ in range(self._patience):
+            if len(self.residuals) + 1 >= self._limit or self._progress.expired:
+                break
+            self.improve_policy(accuracy)
+            self._move(_DAMPING * self.residual)
+        self._patience *= 2
 
     def _move(self, step: Floats) -> None:
         self.values = self.values + step
