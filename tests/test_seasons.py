@@ -245,3 +245,31 @@ def test_mistakes_in_by():
             model.with_ambiguity(given, by).solve()
     with pytest.raises(wd.DataError, match="in the set for t = 1: "):
         model.with_ambiguity([sets[0], wd.Empirical([[1, 2]])], model.time).solve()
+
+
+def test_pyomo_follows_sets_by_state():
+    model = wd.Model("mixer", discount=0.5)
+    x, u = model.state("x", domain=(0, 4)), model.control("u", bounds=(0, 2))
+    w = model.disturbance("w", support=(0, 2))
+    regime = model.markov_state("regime", [0, 1], [[0.5, 0.5], [0.2, 0.8]])
+    model.dynamics({x: (x + u + w) / 2})
+    model.minimize(abs(x + u - 2 * w - 1) + 0.1 * u)
+    model.ambiguity([wd.WassersteinBall([0, 1], radius=0.2, p=1), wd.Empirical([1, 2])], by=regime)
+    native, pyomo = (
+        model.solve(grid={"x": 3}, backend=backend, tol=1e-5).value(x=2, regime=[0, 1])
+        for backend in ("native", "pyomo")
+    )
+    assert pyomo == pytest.approx(native, abs=1e-4)
+
+
+def test_a_state_that_has_stopped_needs_no_set():
+    model = wd.Model("walk", discount=1)
+    place = model.state("place", domain=(0, 3), integer=True)
+    model.dynamics({place: place + model.disturbance("step", support=(-1, 1), integer=True)})
+    model.stop(when=place >= 3, value=1)
+    model.stop(when=place <= 0)
+    model.maximize(0)
+    doubtful = wd.TotalVariationBall([-1, 1], radius=0.1)
+    model.ambiguity({1: wd.Empirical([-1, 1]), 2: doubtful}, by=place)
+    expected = np.linalg.solve([[1, -0.5], [-0.6, 1]], [0, 0.4])
+    assert model.solve().value(place=[1, 2]) == pytest.approx(expected, abs=1e-6)
