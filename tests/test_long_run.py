@@ -233,7 +233,7 @@ def test_the_gambler_stakes_something_between_nodes(tmp_path):
 
 def test_waiting_on_an_edge_between_nodes_is_warned_of():
     with pytest.warns(UserWarning, match="Put a node on that edge"):
-        gambler(coin(0.4), integer=False, ruin=0.2).solve(grid={"x": 41})
+        gambler(coin(0.4), integer=False, ruin=1e-3).solve(grid={"x": 21})
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -312,11 +312,13 @@ def test_an_adversary_that_can_prevent_the_stop_makes_the_total_infinite():
         rolls_until_a_six(0.2)
 
 
-def test_policy_iteration_does_not_cycle_between_recourse_and_an_adversary():
+@pytest.mark.parametrize("room", [4, 15])
+def test_policy_iteration_does_not_cycle_between_recourse_and_an_adversary(room):
     model = wd.Model("buffer", average=True)
-    x = model.state("x", domain=(0, 4), integer=True)
+    x = model.state("x", domain=(0, room), integer=True)
     w = model.disturbance("w", support=(0, 2), integer=True)
-    release = model.recourse("release", bounds=(sympy.Max(0, x + w - 4), x + w), integer=True)
+    limits = sympy.Max(0, x + w - room), sympy.Min(x + w, 3)
+    release = model.recourse("release", bounds=limits, integer=True)
     model.dynamics({x: x + w - release})
     model.minimize((release - 1) ** 2)
     model.ambiguity(wd.CVaR([0, 1, 2], level=0.5))

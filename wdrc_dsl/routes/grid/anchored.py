@@ -62,10 +62,9 @@ _SEARCH_SHARE = 0.01
 
 @dataclass
 class _Record:
-    """The `values` with the `least` residual of one equation, and the steps `since` those."""
+    """The `values` with the `least` residual at a `rate`, and the steps `since` those."""
 
     rate: float
-    anchor: Floats
     least: float
     values: Floats
     since: int = 0
@@ -188,9 +187,12 @@ class AnchoredIteration:
     def _has_stalled(self) -> bool:
         """Note the residual of the last Bellman sweep. Return whether it has stopped falling."""
         record, size = self._record, largest(self.residual)
-        is_same = record is not None and record.rate == self.rate and record.anchor is self.anchor
-        if record is None or not is_same or size < _LOWERED * record.least:
-            self._record = _Record(self.rate, self.anchor, size, self.values)
+        if self.problem.average:  # The range of T w - w counts, wherever the anchor is.
+            size = self.residuals[-1]
+        elif record is not None and record.rate != self.rate:
+            record = None
+        if record is None or size < _LOWERED * record.least:
+            self._record = _Record(self.rate, size, self.values)
             return False
         record.since += 1
         return record.since > self._patience
@@ -199,6 +201,8 @@ class AnchoredIteration:
         """Run damped value iteration on the anchored equation, from the best values so far."""
         assert self._record is not None
         self.values, self._record = self._record.values, None
+        if self.problem.average:
+            self.anchor = np.where(np.isfinite(self.values), self.values, 0.0)
         for _ in range(self._patience):
             if len(self.residuals) + 1 >= self._limit or self._progress.expired:
                 break
