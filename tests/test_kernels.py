@@ -86,6 +86,16 @@ def integers():
     return model
 
 
+def late_supply():
+    model = wd.Model("late supply", horizon=1)
+    level, draw = model.state("level", domain=(0, 2)), model.disturbance("draw")
+    supply = model.recourse("supply", bounds=(draw - level, 1))  # This fails at a level of 0.
+    model.dynamics({level: level + supply - draw})
+    model.minimize(supply**2)
+    model.ambiguity(wd.Empirical([1, 1.5]))
+    return model
+
+
 def tiny_solves():
     """Return the results, or the error messages, of small models that reach every unit."""
     samples, grid = [-0.1, 0.02, 0.15], {"x": 3, "u": 5, "w": 5}
@@ -120,6 +130,7 @@ def tiny_solves():
     }
     cases = {name: (simple(horizon=2, **parts)[0], grid) for name, parts in changes.items()}
     cases["two controls"] = two_controls(), {"x": [0, 0.3, 1], "eaten": 3, "staked": 3, "w": 3}
+    cases["recourse"] = late_supply(), {"level": 3, "supply": 3}
     cases["integers"] = integers(), None
     cases["exchange"] = static(bumpy, wd.WassersteinBall([[0.1, -0.3]], radius=0.3, p=2), 2), None
     ball = wd.WassersteinBall([0.2], radius=0.3, p=2, metric=cubic)

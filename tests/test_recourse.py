@@ -224,6 +224,19 @@ def test_a_control_that_switches_the_cost_of_the_recourse_is_found_at_its_point(
     assert model.solve().value() == pytest.approx(0.33 + DEMANDS.mean())
 
 
+def test_a_control_is_tried_where_integer_recourse_steps():
+    loads = np.random.default_rng(2).uniform(0, 30, 5)
+    model = wd.Model("trucks", horizon=1)
+    rail, load = model.control("rail", bounds=(0, 30)), model.disturbance("load")
+    trucks = model.recourse("trucks", bounds=(0, 40), integer=True)
+    model.subject_to(rail + trucks >= load)
+    model.minimize(0.66 * rail + trucks)
+    model.ambiguity(wd.Empirical(loads))
+    steps = np.maximum(loads[:, None] - np.arange(31), 0).ravel()
+    needed = np.maximum(np.ceil(loads - steps[:, None] - 1e-9), 0)
+    assert model.solve().value() == pytest.approx((0.66 * steps + needed.mean(axis=1)).min())
+
+
 def tank(most_supply, horizon=2):
     model = wd.Model("tank", horizon=horizon)
     level = model.state("level", domain=(0, 10))

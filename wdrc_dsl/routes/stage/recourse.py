@@ -12,7 +12,7 @@ Source: Birge and Louveaux, "Introduction to Stochastic Programming" (2011).
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -22,8 +22,11 @@ import sympy
 
 from wdrc_dsl.language.noise import Noise
 from wdrc_dsl.language.problem import Problem, flatten
+from wdrc_dsl.language.stops import as_number
 
 _NO_NOISE = Noise(np.zeros((1, 0)), np.zeros((1, 0)), np.ones(1))
+#: The steps of a limit that uses the disturbance are named for up to so many samples.
+_MOST_NAMING_SAMPLES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,7 @@ def split_stage(problem: Problem, all_late: bool) -> tuple[EarlyProblem, LatePro
         else:
             early_terms.append(term)
     late = late_problem(problem, sympy.Add(*late_terms))
-    parts = list(late.stage_parts)
+    parts = [*late.stage_parts, *_steps_of_integer_limits(problem)]
     if problem.horizon is not None and problem.terminal.free_symbols:
         parts.append(problem.terminal.xreplace(dict(zip(problem.x, problem.dynamics, strict=True))))
     own: dict[str, Any] = {
@@ -84,6 +87,36 @@ def split_stage(problem: Problem, all_late: bool) -> tuple[EarlyProblem, LatePro
     }
     switches = _parts_without_recourse(problem, parts)
     return EarlyProblem(**_without_recourse(problem) | own, switches=switches), late
+
+
+def _steps_of_integer_limits(problem: Problem) -> Iterator[sympy.Expr]:
+    """Yield the floors of the limits of integer recourse. The loss may jump where one steps."""
+    noise = problem.noises[0]
+    keeps_samples = not noise.transports and len(noise.samples) <= _MOST_NAMING_SAMPLES
+    for limit in _integer_limits(problem):
+        if not limit.free_symbols.isdisjoint(problem.r):
+            continue
+        if limit.free_symbols.isdisjoint(problem.w):
+            yield sympy.floor(limit, evaluate=False)
+        elif keeps_samples:
+            for sample in noise.samples:
+                values = dict(zip(problem.w, map(as_number, sample), strict=True))
+                yield sympy.floor(limit.xreplace(values), evaluate=False)
+
+
+def _integer_limits(problem: Problem) -> Iterator[sympy.Expr]:
+    """Yield the bounds on integer recourse that a continuous control moves, also implied ones."""
+    continuous = [symbol for symbol in problem.u if not symbol.is_integer]
+    for symbol, ends in zip(problem.r, problem.recourse_bounds, strict=True):
+        if not symbol.is_integer:
+            continue
+        limits = list(ends)
+        for constraint in problem.recourse_constraints:
+            rest, term = sympy.expand_mul(constraint.residual).as_independent(symbol, as_Add=True)
+            slope, factor = term.as_independent(symbol, as_Add=False)
+            if factor == symbol and slope != 0:
+                limits.append(-rest / slope)
+        yield from (limit for limit in limits if not limit.free_symbols.isdisjoint(continuous))
 
 
 def _without_recourse(problem: Problem) -> dict[str, Any]:
