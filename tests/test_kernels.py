@@ -96,6 +96,16 @@ def late_supply():
     return model
 
 
+def overflow():
+    model = wd.Model("overflow", horizon=2)
+    level, rain = model.state("level", domain=(0, 1)), model.disturbance("rain", 2, support=(0, 1))
+    model.dynamics({level: level / 2})
+    model.stop(when=level + rain[0] + 2 * rain[1] >= 2.1, value=1)
+    model.minimize(0)
+    model.ambiguity(wd.WassersteinBall([[0.2, 0.3]], radius=0.1, p=1))
+    return model
+
+
 def tiny_solves():
     """Return the results, or the error messages, of small models that reach every unit."""
     samples, grid = [-0.1, 0.02, 0.15], {"x": 3, "u": 5, "w": 5}
@@ -131,6 +141,7 @@ def tiny_solves():
     cases = {name: (simple(horizon=2, **parts)[0], grid) for name, parts in changes.items()}
     cases["two controls"] = two_controls(), {"x": [0, 0.3, 1], "eaten": 3, "staked": 3, "w": 3}
     cases["recourse"] = late_supply(), {"level": 3, "supply": 3}
+    cases["stop"] = overflow(), {"level": 2, "rain": 3}
     cases["integers"] = integers(), None
     cases["exchange"] = static(bumpy, wd.WassersteinBall([[0.1, -0.3]], radius=0.3, p=2), 2), None
     ball = wd.WassersteinBall([0.2], radius=0.3, p=2, metric=cubic)
