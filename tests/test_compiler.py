@@ -12,10 +12,10 @@ from scipy.optimize import linprog
 
 import wdrc_dsl as wd
 from wdrc_dsl.compiler import operations as op
+from wdrc_dsl.compiler.conjuncts import conjuncts
 from wdrc_dsl.compiler.derivatives import gradient
 from wdrc_dsl.compiler.feasibility import (
     checked_on_points,
-    conjuncts,
     nested_intervals,
     support_cases,
     violations,

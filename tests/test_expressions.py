@@ -10,7 +10,7 @@ import sympy
 from numpy.testing import assert_allclose
 
 import wdrc_dsl as wd
-from wdrc_dsl.compiler.feasibility import conjuncts
+from wdrc_dsl.compiler.conjuncts import conjuncts
 from wdrc_dsl.compiler.functions import compile_function
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.compiler.quadratic import DegreeError, Polynomials

@@ -16,8 +16,8 @@ from wdrc_dsl.analysis.samplers import make_sampler
 from wdrc_dsl.analysis.simulation import Simulation, simulate
 from wdrc_dsl.analysis.worst_case import WorstCase, present_many, present_one
 from wdrc_dsl.arrays import Floats, Ints, frozen
-from wdrc_dsl.display.frames import frame
-from wdrc_dsl.display.summary import policy_table, with_recourse
+from wdrc_dsl.display.overview import full_table, title
+from wdrc_dsl.display.summary import policy_table
 from wdrc_dsl.errors import DataError, ModelError
 from wdrc_dsl.language.problem import by_name
 from wdrc_dsl.language.states import (
@@ -27,7 +27,6 @@ from wdrc_dsl.language.states import (
     read_states,
     take_disturbances,
 )
-from wdrc_dsl.language.stops import state_rules
 from wdrc_dsl.routes.answer import Answer, ClosedForm, Strategy
 from wdrc_dsl.routes.borrowed import borrow
 from wdrc_dsl.routes.check import Check
@@ -40,9 +39,6 @@ if TYPE_CHECKING:
 
     from wdrc_dsl.display.axes import Panels
     from wdrc_dsl.model import Model
-
-#: `Solution.to_frame` shows the recourse at so many samples for each node.
-_SAMPLES_IN_FRAME = 11
 
 
 class _Absent(ModelError, AttributeError):
@@ -225,18 +221,7 @@ class Solution(Tabular):
         With recourse, each node has a row for each of up to 11 samples of the disturbance. With
         a rule for stopping on the states alone, the column "stopped" says where it holds.
         """
-        answer, points = self._answer, self._answer.display_points()
-        columns = list(zip(answer.problem.coordinates, points.T, strict=True))
-        if self._stage != answer.stage_count:
-            columns += zip(answer.problem.u, answer.controls(points, self._stage).T, strict=True)
-        rows, realised = with_recourse(answer, self._stage, points, _SAMPLES_IN_FRAME)
-        named = [(str(symbol), values[rows]) for symbol, values in columns]
-        if realised is not None:
-            named += zip(map(str, answer.problem.w + answer.problem.r), realised.T, strict=True)
-        after: dict[str, Any] = {"value": answer.values(points, self._stage)[rows]}
-        if state_rules(answer.problem, answer.time(self._stage)):
-            after["stopped"] = answer.stopped(points, self._stage)[rows]
-        return frame(named=named, after=after)
+        return full_table(self._answer, self._stage)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and the solution to one file, which `load` reads."""
@@ -289,21 +274,7 @@ class Solution(Tabular):
         return points.reshape(math.prod(shape), points.shape[-1]), shape
 
     def _title(self) -> str:
-        report = self.report
-        subject = f"Solution of '{self._answer.problem.name}'"
-        if self._answer.stage_count is not None:
-            subject += f" at stage {self._stage}"
-        if not report.converged:
-            status = "NOT converged"
-        elif report.estimated_error is None and math.isinf(report.error_bound):
-            status = "iteration error unknown"
-        elif report.estimated_error is None:
-            status = f"iteration error {report.error_bound:.1e}"
-        else:
-            status = f"estimated error {report.estimated_error:.1e}"
-        if self._answer.average is not None:
-            return f"{subject}: average {self._answer.average:.6g}, {report.method}, {status}"
-        return f"{subject}: {report.method}, {status}"
+        return title(self._answer, self.report, self._stage)
 
     @cached_property
     def _table(self) -> tuple[Row, list[Row]]:

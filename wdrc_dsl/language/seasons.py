@@ -16,6 +16,7 @@ from sympy.logic.boolalg import Boolean
 from wdrc_dsl.arrays import Floats, Ints
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.ambiguity import AmbiguitySet, checked_set
+from wdrc_dsl.language.dense import number
 
 #: Sets as the user gives them, by the value of `by`.
 Sets = Sequence[AmbiguitySet] | Mapping[Any, AmbiguitySet]
@@ -135,7 +136,7 @@ class Selector:
         """Return the value of `by`, or NaN. The `states` are those in `columns`."""
         known = {self.time: sympy.Integer(time), **self._parameters}
         for column, state in zip(self.columns, states, strict=True):
-            known[self.coordinates[column]] = _number(state)
+            known[self.coordinates[column]] = number(state)
         try:
             return float(self.seasons.by.xreplace(known).doit())
         except (TypeError, ValueError, ZeroDivisionError, ModelError):
@@ -159,7 +160,7 @@ class Selector:
     @cached_property
     def _parameters(self) -> dict[sympy.Symbol, sympy.Expr]:
         values, used = self.parameter_values, self.seasons.by.free_symbols
-        return {symbol: _number(values[symbol]) for symbol in used if symbol in values}
+        return {symbol: number(values[symbol]) for symbol in used if symbol in values}
 
 
 def checked_ambiguity(given: Any, by: Any) -> AmbiguitySet | Seasons:
@@ -226,15 +227,10 @@ def _expression(by: Any) -> sympy.Expr:
     if isinstance(by, Boolean):
         return sympy.Piecewise((1, by), (0, True))
     if isinstance(by, numbers.Real) and not isinstance(by, bool):
-        return _number(float(by))
+        return number(float(by))
     if isinstance(by, bool):
         raise ModelError(f"`by` is just {by}. To compare two expressions, write sympy.Eq(a, b).")
     raise ModelError(
         "`by` must be one expression of model.time and of Markov or integer states, such as "
         f"model.time % 12 or the symbol that model.state returns, not {by!r}."
     )
-
-
-def _number(value: float) -> sympy.Expr:
-    """Return a float as a sympy number, which is an integer if it can index a table."""
-    return sympy.Integer(int(value)) if float(value).is_integer() else sympy.Float(value)

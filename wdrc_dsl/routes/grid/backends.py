@@ -8,7 +8,8 @@ from functools import partial
 
 import sympy
 
-from wdrc_dsl.compiler.feasibility import conjuncts, nested_intervals
+from wdrc_dsl.compiler.conjuncts import conjuncts
+from wdrc_dsl.compiler.feasibility import nested_intervals
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.errors import ModelError
 from wdrc_dsl.language.noise import Noise

@@ -25,7 +25,8 @@ import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.feasibility import conjuncts, support_cases
+from wdrc_dsl.compiler.conjuncts import conjuncts
+from wdrc_dsl.compiler.feasibility import support_cases
 from wdrc_dsl.compiler.functions import stage_lowering
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.language.problem import Constraint, Problem, regime_transition

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from wdrc_dsl.arrays import Bools, Floats, edge_slack
-from wdrc_dsl.compiler.feasibility import conjuncts
+from wdrc_dsl.compiler.conjuncts import conjuncts
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.compiler.stops import has_stopped
 from wdrc_dsl.errors import DataError

@@ -22,7 +22,8 @@ import numpy as np
 import scipy
 
 from wdrc_dsl.arrays import Bools, Floats
-from wdrc_dsl.compiler.feasibility import conjuncts, residuals
+from wdrc_dsl.compiler.conjuncts import conjuncts
+from wdrc_dsl.compiler.feasibility import residuals
 from wdrc_dsl.compiler.functions import Function
 from wdrc_dsl.compiler.lowering import Lowering
 from wdrc_dsl.routes.grid.pyomo.scaling import weights_through_rows

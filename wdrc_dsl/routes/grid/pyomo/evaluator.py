@@ -10,7 +10,7 @@ import sympy
 
 from wdrc_dsl.arrays import Bools, Floats
 from wdrc_dsl.compiler import operations as op
-from wdrc_dsl.compiler.feasibility import conjuncts
+from wdrc_dsl.compiler.conjuncts import conjuncts
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.errors import SolveError
 from wdrc_dsl.routes.grid.pyomo.containment import Containment

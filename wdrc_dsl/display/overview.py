@@ -1,0 +1,52 @@
+"""A solution's one-line title, and its full table."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from wdrc_dsl.display.frames import frame
+from wdrc_dsl.display.summary import with_recourse
+from wdrc_dsl.language.stops import state_rules
+from wdrc_dsl.routes.answer import Answer
+from wdrc_dsl.routes.report import Report
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+#: `Solution.to_frame` shows the recourse at so many samples for each node.
+_SAMPLES_IN_FRAME = 11
+
+
+def title(answer: Answer, report: Report, stage: int) -> str:
+    """Return the model's name, the method, and how far the solve got."""
+    subject = f"Solution of '{answer.problem.name}'"
+    if answer.stage_count is not None:
+        subject += f" at stage {stage}"
+    if not report.converged:
+        status = "NOT converged"
+    elif report.estimated_error is None and math.isinf(report.error_bound):
+        status = "iteration error unknown"
+    elif report.estimated_error is None:
+        status = f"iteration error {report.error_bound:.1e}"
+    else:
+        status = f"estimated error {report.estimated_error:.1e}"
+    if answer.average is not None:
+        return f"{subject}: average {answer.average:.6g}, {report.method}, {status}"
+    return f"{subject}: {report.method}, {status}"
+
+
+def full_table(answer: Answer, stage: int) -> DataFrame:
+    """Return the table that `Solution.to_frame` describes."""
+    points = answer.display_points()
+    columns = list(zip(answer.problem.coordinates, points.T, strict=True))
+    if stage != answer.stage_count:
+        columns += zip(answer.problem.u, answer.controls(points, stage).T, strict=True)
+    rows, realised = with_recourse(answer, stage, points, _SAMPLES_IN_FRAME)
+    named = [(str(symbol), values[rows]) for symbol, values in columns]
+    if realised is not None:
+        named += zip(map(str, answer.problem.w + answer.problem.r), realised.T, strict=True)
+    after: dict[str, Any] = {"value": answer.values(points, stage)[rows]}
+    if state_rules(answer.problem, answer.time(stage)):
+        after["stopped"] = answer.stopped(points, stage)[rows]
+    return frame(named=named, after=after)
