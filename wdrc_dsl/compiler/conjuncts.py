@@ -14,6 +14,9 @@ from wdrc_dsl.compiler.graph import Graph
 #: The most residuals into which a sum of maxima is split.
 _MOST_CONJUNCTS = 64
 
+#: The operations inside which a residual may be split.
+_SPLIT_OPERATIONS = (op.ADD, op.MUL, op.MAX, op.MIN, op.ABS)
+
 
 def conjuncts(graph: Graph, node: int, sign: float = 1) -> list[int]:
     """Return residuals whose maximum is ``sign * node``, where `sign` is 1 or -1.

@@ -43,8 +43,6 @@ Case = dict[sympy.Symbol, float]
 
 #: The most pairs of bounds kept when a control is eliminated. Their number can square each time.
 _MOST_IMPLIED = 64
-#: The operations inside which a residual may be split.
-_SPLIT_OPERATIONS = (op.ADD, op.MUL, op.MAX, op.MIN, op.ABS)
 #: The size of the grid on which a robust constraint is imposed if it is not affine.
 _CHECK_POINTS = 257
 #: That grid has at least the two ends and the middle of each axis.
