@@ -283,3 +283,16 @@ def test_to_pyomo_agrees_or_names_the_native_back_end(solved):
     pyo.SolverFactory("highs").solve(program)
     expected = brute_force.step(case, np.zeros((len(brute_force.STOCKS), 1)))[2, 0]
     assert case.sign * pyo.value(program.objective) == pytest.approx(expected)
+
+
+def test_a_stop_that_the_adversary_may_miss_with_recourse():
+    model = wd.Model("ruin", horizon=1)
+    loss = model.disturbance("loss", support=(0, 100))
+    cover = model.recourse("cover", bounds=(0, 1), integer=True)
+    model.stop(when=loss - cover > 2.123, value=1)
+    model.minimize(0)
+    model.ambiguity(wd.WassersteinBall([1], radius=0.5, p=1))
+    with pytest.warns(wd.WdrcWarning, match="'loss' can bring about a stop.*accuracy="):
+        model.solve()
+    # The adversary moves as much mass as it can from 1 to 3.123.
+    assert model.solve(accuracy=0.01).value() == pytest.approx(0.5 / 2.123, abs=0.01)

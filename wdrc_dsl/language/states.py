@@ -38,7 +38,8 @@ def read_states(problem: Problem, given: Any, box: Floats | None = None) -> Floa
     values = {key_name(key): value for key, value in given.items()}
     unknown = values.keys() - {block.name for block in blocks}
     if unknown:
-        raise DataError(f"'{min(unknown)}' is not a state of '{problem.name}'. Give {{{example}}}.")
+        remedy = f"Give {{{example}}}." if blocks else "It has no states, so leave that out."
+        raise DataError(f"'{min(unknown)}' is not a state of '{problem.name}'. {remedy}")
     parts = [_block_values(block, values) for block in blocks]
     points = _side_by_side(parts, values, "state")
     _snap_integers(problem.states, points, "state")

@@ -1,4 +1,4 @@
-"""What a user must be told about a solve on a grid: ranges of controls that bind."""
+"""What a user must be told about a solve on a grid: ranges that bind, and stops missed."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from wdrc_dsl.arrays import Floats, edge_slack, evenly_chosen
 from wdrc_dsl.compiler.feasibility import violations
+from wdrc_dsl.language.stops import is_on_state
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.queries import RestrictedQueries
 from wdrc_dsl.routes.grid.table import StageTable
@@ -49,6 +50,31 @@ def recourse_range_warnings(grid: Discretisation, tables: Sequence[StageTable]) 
                 f"{late.control_ranges[side, column]:g}, the end of its grid. A wider grid may "
                 "give a better policy."
             )
+
+
+def stop_boundary_warnings(grid: Discretisation) -> Iterator[str]:
+    """Yield a warning if the adversary's points may lie well past the boundary of a stop.
+
+    Without recourse the adversary finds that boundary itself. With recourse it only has its points.
+    """
+    problem = grid.problem.declared
+    if not problem.r or not any(noise.transports for noise in problem.noises):
+        return
+    next_states = dict(zip(problem.x, problem.dynamics, strict=True))
+    deciding = set()
+    for stop in problem.stops:
+        deciding |= stop.when.free_symbols
+        if is_on_state(problem, stop):
+            for state in stop.when.free_symbols & next_states.keys():
+                deciding |= next_states[state].free_symbols
+    for symbol in problem.w:
+        if symbol in deciding and not symbol.is_integer:
+            yield (
+                f"'{symbol}' can bring about a stop. With recourse, the adversary tries only a "
+                "grid of its values, which may miss the point where the stop begins, so the worst "
+                "case may be far too mild. Pass accuracy= to refine that grid."
+            )
+            return
 
 
 def _at_nodes(grid: Discretisation, table: StageTable) -> tuple[Floats, Floats, int]:

@@ -44,8 +44,10 @@ def endless_message(iteration: AnchoredIteration, chain: ChainTotal) -> str:
         recurrent &= going_on
     node, count = recurrent.argmax(), (endless & going_on).sum()
     nodes = "every node" if count == len(points) else f"{count} of {len(points)} nodes"
+    # Interpolation can add a cost in every stage, so the model's own total may still be finite.
+    subject = "The total" if iteration.mesh.integer.all() else "On this grid the total"
     message = (
-        f"The total is infinite from {nodes}. From {problem.where(points[node], 0)}, {cause}, and "
+        f"{subject} is infinite from {nodes}. From {problem.where(points[node], 0)}, {cause}, and "
         f"the stage term averages {problem.sign * chain.averages[node]:.4g}. "
     )
     if problem.stops:

@@ -16,6 +16,7 @@ from wdrc_dsl.routes.answer import Answer, Record
 from wdrc_dsl.routes.grid import adversary
 from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
+from wdrc_dsl.routes.grid.diagnostics import stop_boundary_warnings
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.growth import require_finite_value
 from wdrc_dsl.routes.grid.leaving import leaving_message
@@ -108,6 +109,8 @@ class GridRoute(Route):
             *adversary.support_warnings(grid, tables),
             *stop_warnings(grid),
         ]
+        if not is_measured:
+            warnings += stop_boundary_warnings(grid)
         notes = list(warnings)
         if report.outside_probability:
             if grid.outside == "extrapolate" and task.times is None:
