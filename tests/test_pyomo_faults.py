@@ -91,5 +91,22 @@ def test_a_fixed_cost_on_a_continuous_control():
     assert model.solve(backend="pyomo").value() == pytest.approx(0.09)
     model, u = one_stage()
     model.minimize((u - 0.3) ** 2 + Piecewise((0, u > 9), (500, True)))
+    with pytest.warns(wd.WdrcWarning, match="far from the optimum.*makes the cost jump"):
+        assert model.solve(backend="pyomo").check().error == np.inf
+
+
+@pytest.mark.parametrize(("size", "upper"), [(1, None), (8, 2)])
+def test_a_jump_that_cannot_be_searched_is_solved_locally_with_a_warning(size, upper):
+    model, u = one_stage(size=size, bounds=(0, upper))
+    model.minimize(sum(Piecewise((0.1, entry > 0), (0, True)) + (entry - 1) ** 2 for entry in u))
+    with pytest.warns(wd.WdrcWarning, match="makes the cost jump") as caught:
+        assert model.solve().value() == pytest.approx(0.1 * size)
+    assert len(caught) == 1
+
+
+def test_a_stop_that_cannot_be_searched_is_refused():
+    model, u = one_stage()
+    model.stop(u >= 9, 0)
+    model.minimize(1 + u**2, terminal=1)
     with pytest.raises(wd.ModelError, match="makes the cost jump"):
         model.solve(backend="pyomo")

@@ -38,6 +38,7 @@ class Log:
         self._notes: list[str] = []
         self._local_notes: list[str] = []
         self._has_warned = False
+        self._warnings: set[str] = set()
 
     def forget_sweep(self) -> None:
         """Drop what the last sweep found, since it does not decide the answer."""
@@ -65,6 +66,13 @@ class Log:
         note += ": the optimum is local."
         if note not in self._local_notes:
             self._local_notes.append(note)
+
+    def warn_once(self, message: str) -> None:
+        """Add a note, and give it as a warning the first time."""
+        self.note(message)
+        if message not in self._warnings:
+            self._warnings.add(message)
+            warn(message)
 
     def warn_of_rounds(self, state: Floats, time: int, violation: float) -> None:
         """Note that the exchange method did not converge, and warn the first time."""

@@ -99,17 +99,17 @@ class PyomoStep(BellmanStep):
             problem = self.program.problem
             jumps = problem.gate is not None and problem.gate.uses(problem.u)
             jumps = jumps or names_points(self.program, cost_to_go, time)
+            searched = None
             if jumps:
-                starts = self._search_across_jumps(evaluator, points[unproved], starts, effort)
-            else:
-                starts = self._scan(evaluator, points[unproved], starts)
+                searched = self._search_across_jumps(evaluator, points[unproved], starts, effort)
+            starts = searched or self._scan(evaluator, points[unproved], starts)
             for i, incumbent in zip(unproved, starts, strict=True):
                 with self._log.reporting_failures(points[i], time):
                     try:
                         incumbents[i] = self._solve_locally(evaluator, points[i], incumbent, effort)
                     except SolverFailure:
                         # A jump can defeat a smooth solver. The search's result then stands.
-                        if not (jumps and np.isfinite(incumbent.value)):
+                        if not (searched and np.isfinite(incumbent.value)):
                             raise
                         incumbents[i], self._log.has_solved = incumbent, True
                 self.tick(i / len(points))
@@ -236,19 +236,24 @@ class PyomoStep(BellmanStep):
 
     def _search_across_jumps(
         self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent], effort: Effort
-    ) -> list[Incumbent]:
-        """Return the incumbents after a full native search, or raise if there can be none."""
-        refusal = ModelError(
+    ) -> list[Incumbent] | None:
+        """Return the incumbents after a full native search.
+
+        If there can be none, warn and return None, or raise if the jump is that of a stop.
+        """
+        problem = self.program.problem
+        if sum(not u.is_integer for u in problem.u) <= _MOST_SEARCHED_CONTROLS:
+            with contextlib.suppress(ModelError):  # A control is unbounded.
+                return self._native_search(evaluator, states, incumbents, Effort(effort.accuracy))
+        message = (
             "a condition on a control makes the cost jump, which a local solver cannot see. Bound "
             f"the controls and use at most {_MOST_SEARCHED_CONTROLS} continuous ones, so that "
             "they can be searched, or model the switch with an integer control."
         )
-        if sum(not u.is_integer for u in self.program.problem.u) > _MOST_SEARCHED_CONTROLS:
-            raise refusal
-        try:
-            return self._native_search(evaluator, states, incumbents, Effort(effort.accuracy))
-        except ModelError as error:
-            raise refusal from error
+        if problem.gate is not None and problem.gate.uses(problem.u):
+            raise ModelError(message)
+        self._log.warn_once(f"The result may be far from the optimum: {message}")
+        return None
 
     def _native_search(
         self, evaluator: StageEvaluator, states: Floats, incumbents: list[Incumbent], effort: Effort
