@@ -155,6 +155,23 @@ def test_a_state_constraint_guards_against_the_set_of_each_stage():
     assert solution.value(level=[2.5, 3.5]).tolist() == [np.inf, pytest.approx(2.5, abs=1e-4)]
 
 
+def test_the_feasible_set_follows_many_empirical_sets():
+    most_used = [3, 1, 4, 2.5, 3, 1.5, 3.5, 2]
+    model = wd.Model("tank", horizon=len(most_used) + 1)
+    level = model.state("level", domain=(-2, 10))
+    inflow = model.control("inflow", bounds=(0, 2))
+    use = model.disturbance("use", support=(0, 4))
+    model.dynamics({level: level + inflow - use})
+    model.subject_to(level >= 0)
+    model.minimize(inflow)
+    model.ambiguity([wd.Empirical([0, most]) for most in [*most_used, 1]], by=model.time)
+    with pytest.warns(wd.WdrcWarning, match="no policy keeps the constraints"):
+        solution = model.solve(grid={"level": 49})
+    # The first level must cover the largest total by which the use can outrun the inflow.
+    needed = np.cumsum(np.subtract(most_used, 2)).max()
+    assert np.isfinite(solution.value(level=[needed - 0.1, needed + 0.1])).tolist() == [False, True]
+
+
 def regulator(horizon, support=None):
     model = wd.Model("regulator", horizon=horizon, discount=0.95)
     x, u = model.state("x", domain=(-6, 6)), model.control("u")

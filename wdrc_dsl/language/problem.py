@@ -224,11 +224,11 @@ class Problem(SetsOfProblem):
         if self.selector is None:
             return self
         alone = replace(self, sets=(self.sets[index],), noises=(self.noises[index],), selector=None)
-        # A route may have switched constraints on and off by the sets' indicators.
+        # A route may have switched constraints, and margins in the stage term, by the indicators.
         resolved = partial(self.selector.seasons.resolve_indicators, index)
         constraints = [replace(c, residual=resolved(c.residual)) for c in self.constraints]
         kept = [c for c in constraints if c.equality or not c.residual.is_Number or c.residual > 0]
-        return replace(alone, constraints=tuple(kept))
+        return replace(alone, constraints=tuple(kept), stage_term=resolved(self.stage_term))
 
     def _state_and_stage(self, point: Floats, time: int) -> str:
         state = describe(self.coordinates, point)

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ _KEY_TOLERANCE = 1e-12
 NO_SET = -1
 #: A message lists at most so many keys.
 _MOST_KEYS_SHOWN = 12
+#: So many expressions are remembered, since most resolve alike under all the sets but one.
+_CACHED_EXPRESSIONS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +61,14 @@ class Seasons:
 
     def resolve_indicators(self, index: int, expression: sympy.Expr) -> sympy.Expr:
         """Return an expression with the values that the `indicators` have where one set applies."""
-        if not expression.has(sympy.Piecewise):
+        used = _piecewise_parts(expression).intersection(self.indicators)
+        if not used:
             return expression
-        known = dict.fromkeys(self.indicators, sympy.S.Zero) | {self.indicators[index]: sympy.S.One}
-        return expression.xreplace(known)
+        if isinstance(expression, sympy.Max):  # Sympy would compare each pair of arguments.
+            arguments = (self.resolve_indicators(index, part) for part in expression.args)
+            return sympy.Max(*dict.fromkeys(arguments), evaluate=False)
+        ones = used & {self.indicators[index]}
+        return _with_constants(expression, ones, used - ones)
 
     def place_of(self, value: float) -> int:
         """Return the place among the keys of a value of `by`, or `NO_SET`."""
@@ -209,6 +215,20 @@ def listed_keys(keys: Sequence[float]) -> str:
     if len(words) > _MOST_KEYS_SHOWN:
         words = [*words[:3], "...", words[-1]]
     return ", ".join(words)
+
+
+@lru_cache(maxsize=_CACHED_EXPRESSIONS)
+def _piecewise_parts(expression: sympy.Expr) -> frozenset[sympy.Expr]:
+    return frozenset(expression.atoms(sympy.Piecewise))
+
+
+@lru_cache(maxsize=_CACHED_EXPRESSIONS)
+def _with_constants(
+    expression: sympy.Expr, ones: frozenset[sympy.Expr], zeros: frozenset[sympy.Expr]
+) -> sympy.Expr:
+    """Return an expression with some of its parts replaced by 1, and others by 0."""
+    constants = dict.fromkeys(ones, sympy.S.One) | dict.fromkeys(zeros, sympy.S.Zero)
+    return expression.xreplace(constants)
 
 
 def _holds_sets(given: Any) -> bool:
