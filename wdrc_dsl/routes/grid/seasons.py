@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wdrc_dsl.arrays import Floats
+from wdrc_dsl.language.problem import Problem
 from wdrc_dsl.routes.grid.threads import run_side_by_side
 from wdrc_dsl.routes.stage.cost_to_go import CostToGo
 from wdrc_dsl.routes.stage.program import StageProgram
@@ -24,6 +25,14 @@ from wdrc_dsl.routes.stage.step import BellmanStep, Effort, Findings, Start, Swe
 
 #: If each set's sweep is shorter than this, the threads take whole sets and not parts of each.
 _BRIEF_SECONDS = 0.02
+
+
+class _Group(NamedTuple):
+    """The points at which one set applies, and their rows among all the points."""
+
+    rows: Rows
+    set_index: int
+    points: Floats
 
 
 class _Part(NamedTuple):
@@ -49,7 +58,7 @@ class SeasonalStep(BellmanStep):
         super().__init__(program, neighbours)
         self._make_step, self._side_by_side = make_step, side_by_side
         self._steps: dict[int, BellmanStep] = {}
-        self._grouped: tuple[Floats, list[tuple[Rows, int]]] | None = None
+        self._grouped: tuple[Floats, list[_Group]] | None = None
         # How long the last sweep took, by the set, the number of points and the kind of sweep.
         self._seconds: dict[tuple[object, ...], float] = {}
         # The shares of the current sweep that earlier sets have done, and that this set will do.
@@ -97,33 +106,34 @@ class SeasonalStep(BellmanStep):
         groups, kind = self._groups(time, points), (optimise, effort.rough, type(cost_to_go))
         parts: dict[int, _Part] = {}
 
-        def solve(rows: Rows, index: int) -> None:
-            step, own_points = self._step(index), points[rows]
+        def solve(rows: Rows, index: int, own_points: Floats) -> None:
+            step = self._step(index)
             operator = step.bellman_operator if optimise else step.policy_operator
             own_start, began = _start_of(start, rows, index), perf_counter()
             sweep = operator(own_points, cost_to_go.with_set(index), time, own_start, effort)
             self._seconds[index, len(own_points), kind] = perf_counter() - began
             parts[index] = _Part(rows, sweep)
 
-        counts = {index: len(points[rows]) for rows, index in groups}
+        counts = {group.set_index: len(group.points) for group in groups}
         longest = max(self._seconds.get((*item, kind), np.inf) for item in counts.items())
         self._done, self._current = 0.0, 0.0
         if self._side_by_side and len(groups) > 1 and longest < _BRIEF_SECONDS:
             run_side_by_side([partial(solve, *group) for group in groups], self.tick)
         else:
-            for rows, index in groups:
-                self._current = counts[index] / max(len(points), 1)
-                solve(rows, index)
+            for group in groups:
+                self._current = len(group.points) / max(len(points), 1)
+                solve(*group)
                 self._done += self._current
         return replace(_in_order(list(parts.values()), len(points)), hint=parts)
 
-    def _groups(self, time: int, points: Floats) -> list[tuple[Rows, int]]:
+    def _groups(self, time: int, points: Floats) -> list[_Group]:
         """Return the problem's groups of points, which most sweeps share with the one before."""
         problem = self.program.problem
         if problem.selector is None or problem.selector.uses_time:
-            return problem.set_groups(time, points)
+            return _split(problem, time, points)
         if self._grouped is None or not np.array_equal(self._grouped[0], points):
-            self._grouped = points.copy(), problem.set_groups(time, points)
+            kept = points.copy()
+            self._grouped = kept, _split(problem, time, kept)
         return self._grouped[1]
 
     def _step(self, index: int) -> BellmanStep:
@@ -131,6 +141,10 @@ class SeasonalStep(BellmanStep):
             self._steps[index] = step = self._make_step(self.program.by_set[index])
             step.tick = lambda share: self.tick(self._done + share * self._current)
         return self._steps[index]
+
+
+def _split(problem: Problem, time: int, points: Floats) -> list[_Group]:
+    return [_Group(rows, index, points[rows]) for rows, index in problem.set_groups(time, points)]
 
 
 def _start_of(start: Start, rows: Rows, index: int) -> Start:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from wdrc_dsl.arrays import Bools, Floats, edge_slack
+from wdrc_dsl.arrays import Bools, Floats, edge_slack, largest
 from wdrc_dsl.compiler.conjuncts import conjuncts
 from wdrc_dsl.compiler.functions import Function, stage_lowering
 from wdrc_dsl.compiler.stops import has_stopped
@@ -50,6 +50,16 @@ class TabulatedCost(CostToGo):
         """The costs averaged over the next regime of the Markov states, by the current one."""
         return self.mesh.expected(self.costs)
 
+    @cached_property
+    def has_infinite(self) -> bool:
+        """Whether some expected cost is infinite."""
+        return bool(np.isinf(self.expected).any())
+
+    @cached_property
+    def magnitude(self) -> float:
+        """The largest magnitude of a finite cost."""
+        return largest(self.costs)
+
 
 @dataclass(frozen=True, eq=False)
 class StateLimits:
@@ -66,11 +76,11 @@ class StateLimits:
         lower = stage_lowering(self.problem, self.time)
         graph = lower.graph
         parts = [part for residual in self.residuals for part in conjuncts(graph, lower(residual))]
-        largest = Function(graph, [graph.snapped(part) for part in parts])(points).max(axis=1)
+        worst = Function(graph, [graph.snapped(part) for part in parts])(points).max(axis=1)
         if self.problem.declared.stops:  # No constraint binds once the process has stopped.
             states = points[:, : len(self.problem.coordinates)]
-            largest[has_stopped(self.problem, states, self.time)] = -np.inf
-        return np.clip(np.nan_to_num(largest, nan=np.inf), -LARGEST_MARGIN, LARGEST_MARGIN)
+            worst[has_stopped(self.problem, states, self.time)] = -np.inf
+        return np.clip(np.nan_to_num(worst, nan=np.inf), -LARGEST_MARGIN, LARGEST_MARGIN)
 
     def hold(self, points: Floats) -> Bools:
         """Return whether each point keeps the constraints."""

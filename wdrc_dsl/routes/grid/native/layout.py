@@ -85,14 +85,17 @@ def value_table(discount: float, cost_to_go: CostToGo, gates: int = 0) -> inputs
         return inputs.ValueTable(values=np.zeros(1), has_infinite=False, margins=_NO_MARGINS)
     if gates > 1:
         return _table_by_next_regime(discount, cost_to_go)
+    margins = _margins(cost_to_go)
+    if not cost_to_go.has_infinite:
+        values = discount * np.asarray(cost_to_go.expected, dtype=float)
+        return inputs.ValueTable(values=values, has_infinite=False, margins=margins)
     infinite = np.isinf(cost_to_go.expected)
-    has_infinite = bool(infinite.any())
     values = discount * np.where(infinite, 0.0, cost_to_go.expected)
-    if has_infinite and discount > 0:
+    if discount > 0:
         shaped = infinite.reshape(cost_to_go.mesh.shape)
         cells = scipy.ndimage.distance_transform_cdt(shaped, "taxicab").ravel()
         values[infinite] = inputs.INFINITE * np.maximum(cells[infinite], 1)
-    return inputs.ValueTable(values=values, has_infinite=has_infinite, margins=_margins(cost_to_go))
+    return inputs.ValueTable(values=values, has_infinite=True, margins=margins)
 
 
 def _table_by_next_regime(discount: float, cost_to_go: TabulatedCost) -> inputs.ValueTable:

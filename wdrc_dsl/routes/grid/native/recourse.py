@@ -154,7 +154,7 @@ class _EarlyStep(NativeStep):
     def _new_workspace(self, stage: StageInputs, table: inputs.ValueTable) -> Workspace:
         work = super()._new_workspace(stage, table)
         early, late = self.program.problem, self._late.program.problem
-        locations = _locations(early, self._order, stage.tape.first_control)
+        locations = _locations(early, self.program.order, stage.tape.first_control)
         used = {*late.stage_symbols, *flatten(late.chains)}
         targets = [j for j, symbol in enumerate(late.coordinates) if symbol in used]
         sources = [locations[late.coordinates[j]] for j in targets]
@@ -191,7 +191,7 @@ class _EarlyStep(NativeStep):
         if fault.kind != FAULT_IN_RECOURSE:
             return super()._fault_error(cost_to_go, time, point, fault)
         # The late step meets the same fault on its own, and explains it.
-        controls = fault.controls[np.argsort(self._order).astype(int)]
+        controls = fault.controls[self._declared_order]
         observed = np.concatenate([point, controls, fault.disturbance])[None]
         cost, effort = self._late_cost, self._late_effort
         try:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from wdrc_dsl.arrays import Floats, largest
+from wdrc_dsl.arrays import Floats
 from wdrc_dsl.errors import WdrcError
 from wdrc_dsl.language.noise import CustomNoise
 from wdrc_dsl.routes.answer import Distributions
@@ -60,7 +60,8 @@ class NativeStep(BellmanStep):
         self, program: StageProgram, neighbours: bool = False, callbacks: Callbacks | None = None
     ) -> None:
         super().__init__(program, neighbours)
-        self._order = program.order
+        self._order = np.array(program.order, dtype=np.int64)
+        self._declared_order = np.argsort(self._order)
         self._callbacks = Callbacks() if callbacks is None else callbacks
         self._ambiguity = layout.ambiguity(program.noise)
         self._candidates = layout.candidates(program)
@@ -231,7 +232,7 @@ class NativeStep(BellmanStep):
         return Job(
             points=np.require(points, float, ["C", "W"]),
             offsets=offsets,
-            controls=np.ascontiguousarray(controls[:, self._order], dtype=float),
+            controls=np.ascontiguousarray(controls.take(self._order, axis=1), dtype=float),
             values=np.empty(count),
             atoms=atoms,
             weights=np.empty((count, atom_count)),
@@ -243,10 +244,11 @@ class NativeStep(BellmanStep):
 
     def _result(self, job: Job) -> Sweep:
         noise = self.program.noise
-        controls = job.controls[:, np.argsort(self._order).astype(int)]
-        infeasible = job.values > inputs.NO_CONTROL
-        controls[infeasible] = np.nan
-        values = np.where(job.values > inputs.FINITE, np.inf, job.values)
+        values, controls = job.values, job.controls.take(self._declared_order, axis=1)
+        infeasible, infinite = values > inputs.NO_CONTROL, values > inputs.FINITE
+        if np.count_nonzero(infinite):
+            values = np.where(infinite, np.inf, values)
+            controls[infeasible] = np.nan
         if noise.nominal:
             return Sweep(values, controls, Distributions.nominal(noise, len(values)), infeasible)
         worst = Distributions(job.atoms, job.weights, job.multipliers)
@@ -257,5 +259,5 @@ def _warm_step(cost_to_go: CostToGo, accuracy: float) -> float:
     """Return how far a warm start is likely to move, which is further while sweeps are rough."""
     if accuracy == 0 or not isinstance(cost_to_go, TabulatedCost):
         return _DEFAULT_WARM_STEP
-    relative = accuracy / max(largest(cost_to_go.costs), _SMALLEST_SCALE)
+    relative = accuracy / max(cost_to_go.magnitude, _SMALLEST_SCALE)
     return min(max(_WARM_STEP_FACTOR * relative**0.5, _SHORTEST_WARM_STEP), _LONGEST_WARM_STEP)
