@@ -200,7 +200,9 @@ def _next_margins(stage: StageAtTime, margins: Floats, controls: Floats) -> Floa
     """Return the margins after another sweep, and update the safest `controls` in place."""
     nodes, found = stage.stage.mesh.points, margins.copy()
     rows = np.flatnonzero(margins < LARGEST_MARGIN)
-    kept = stage.stage.margins_of(nodes[rows], controls[rows], margins, stage.time)
+    # This runs in every sweep, and `take` copies rows faster than indexing does.
+    own_nodes, own_controls = nodes.take(rows, axis=0), controls.take(rows, axis=0)
+    kept = stage.stage.margins_of(own_nodes, own_controls, margins, stage.time)
     if stage.policy is not None:
         found[rows] = np.minimum(kept, LARGEST_MARGIN)
         return found

@@ -166,10 +166,21 @@ class Operators:
         sweep = stage.sweep(nodes, start, effort)
         # An infinite value is final, so only a full search may declare one.
         if effort.rough and (np.isinf(sweep.values) & ~np.isinf(stage.cost_to_go.at(nodes))).any():
-            sweep = stage.sweep(nodes, sweep, Effort(effort.accuracy))
+            sweep = self._search_in_full(stage, sweep, Effort(effort.accuracy))
         if sweep.infeasible.any():
             self._require_controls(stage, sweep.infeasible)
         return sweep
+
+    def _search_in_full(self, stage: StageAtTime, rough: Sweep, effort: Effort) -> Sweep:
+        """Repeat a rough sweep that found infinite values, as far as its results will be used."""
+        nodes, rows = self.grid.mesh.points, np.isinf(rough.values)
+        if self.stages.constraints.interpolates:
+            checked = stage.sweep(nodes[rows], rough.controls[rows], effort)
+            if np.isinf(checked.values).any():  # `apply` will sweep again, within the feasible set.
+                infeasible = np.zeros(len(nodes), dtype=bool)
+                infeasible[rows] = checked.infeasible
+                return replace(rough, infeasible=infeasible)
+        return stage.sweep(nodes, rough, effort)
 
     def _require_controls(self, stage: StageAtTime, infeasible: Bools) -> None:
         """Raise if the controls' own bounds are empty somewhere, or no node has a control."""
