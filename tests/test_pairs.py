@@ -292,7 +292,7 @@ def test_a_stop_that_the_adversary_may_miss_with_recourse():
     model.stop(when=loss - cover > 2.123, value=1)
     model.minimize(0)
     model.ambiguity(wd.WassersteinBall([1], radius=0.5, p=1))
-    with pytest.warns(wd.WdrcWarning, match="'loss' can bring about a stop.*accuracy="):
-        model.solve()
+    with pytest.warns(wd.WdrcWarning, match="jumps between the points of 'loss'.*accuracy="):
+        model.solve(grid={"loss": np.linspace(0, 100, 41)})
     # The adversary moves as much mass as it can from 1 to 3.123.
     assert model.solve(accuracy=0.01).value() == pytest.approx(0.5 / 2.123, abs=0.01)

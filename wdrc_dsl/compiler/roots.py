@@ -39,7 +39,8 @@ _STAIRS = (op.FLOOR, op.MOD)
 _MOST_STEPS = 128
 #: The roots of a control whose meetings are named for the earlier controls.
 _MOST_MEETING = 8
-#: The switches of one control that are solved numerically, and the roots sought of each.
+#: The switches of one control that are solved numerically, unless the model itself has more that
+#: use no disturbance, and the roots sought of each.
 _MOST_NUMERICAL, _NUMERICAL_ROOTS = 16, 8
 
 
@@ -79,7 +80,7 @@ def nested_roots(
     stairs = [node for node in stairs if not is_uncertain(node)]
     uncertain = [switch for switch in switches if is_uncertain(switch)]
     certain = [switch for switch in switches if not is_uncertain(switch)]
-    sampled = []
+    sampled, most_numerical = [], max(_MOST_NUMERICAL, len(certain))
     if uncertain:
         for atom in atoms():
             inputs = dict(zip(disturbances, map(graph.constant, atom), strict=True))
@@ -88,13 +89,14 @@ def nested_roots(
     found: list[list[Root]] = []
     for index, control in reversed(list(enumerate(controls))):
         ends, later = (levels[index].lower, levels[index].upper), controls[index + 1 :]
-        few, remainders = _roots(graph, _ending_with(graph, certain, control, later), control)
+        own = _ending_with(graph, certain, control, later)
+        few, remainders = _roots(graph, own, control, most_numerical)
         many = _ending_with(graph, sampled, control, later)
         for node in _ending_with(graph, stairs, control, later):
             many += _steps(graph, node, controls, levels)
             if meetings:  # Its steps meet the bounds at the steps of these floors.
                 stairs += [graph.substitute(node, {control: end}) for end in ends]
-        more, _ = _roots(graph, many, control)
+        more, _ = _roots(graph, many, control, _MOST_NUMERICAL)
         more = [root for root in more if root not in few]
         numerical = [root for root in more if root.rank is not None]
         crowd = [root._replace(one_of_many=True) for root in more if root.rank is None]
@@ -173,7 +175,9 @@ def _radicands(graph: Graph, formulas: Sequence[int]) -> list[int]:
     return [node.operands[0] for node in nodes if node.code == op.SQRT]
 
 
-def _roots(graph: Graph, switches: Sequence[int], control: int) -> tuple[list[Root], list[int]]:
+def _roots(
+    graph: Graph, switches: Sequence[int], control: int, most_numerical: int
+) -> tuple[list[Root], list[int]]:
     """Return the distinct roots in one control, and the switches on branches free of it."""
     solver, roots, remainders, unsolved = EquationSolver(graph, control), [], [], []
     for switch in switches:
@@ -182,7 +186,7 @@ def _roots(graph: Graph, switches: Sequence[int], control: int) -> tuple[list[Ro
         remainders += solutions.remainders
         if not solutions.complete:
             unsolved.append(switch)
-    for switch in unsolved[:_MOST_NUMERICAL]:
+    for switch in unsolved[:most_numerical]:
         roots += [Root(switch, graph.constant(0), rank) for rank in range(_NUMERICAL_ROOTS)]
     return list(dict.fromkeys(roots)), remainders
 

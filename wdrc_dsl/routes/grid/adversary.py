@@ -11,7 +11,7 @@ is tested at points on a few rays beyond the cut, at a spread of states and stag
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -49,7 +49,7 @@ def worst_case_verdict(grid: Discretisation, tables: Sequence[StageTable]) -> Ve
     if grid.problem.selector is None:
         tables = tables[0], tables[-1]
     verdicts = []
-    for program, uses in _uses_of_sets(grid, tables):
+    for program, uses in uses_of_sets(grid, tables):
         for table, _ in uses[0], uses[-1]:
             verdicts.append(program.inner.verdict_at(table.cost_to_go, table.time))
     return max(verdicts, key=lambda verdict: KINDS.index(verdict.kind))
@@ -70,11 +70,11 @@ def support_warnings(grid: Discretisation, tables: Sequence[StageTable]) -> Iter
     problem = grid.problem
     if np.isfinite(problem.support).all() or not any(noise.transports for noise in problem.noises):
         return
-    found = [_cut_warnings(grid, program, uses) for program, uses in _uses_of_sets(grid, tables)]
+    found = [_cut_warnings(grid, program, uses) for program, uses in uses_of_sets(grid, tables)]
     yield from dict.fromkeys(chain.from_iterable(found))
 
 
-def _uses_of_sets(
+def uses_of_sets(
     grid: Discretisation, tables: Sequence[StageTable]
 ) -> list[tuple[StageProgram, list[_Use]]]:
     """Return the program of each set that applies somewhere, with the stages at which it does."""
@@ -109,7 +109,7 @@ def _cut_warnings(grid: Discretisation, program: StageProgram, uses: list[_Use])
             continue
         nodes = finite[evenly_chosen(len(finite), _MOST_STATES)]
         points, controls = grid.mesh.points[nodes], table.controls[nodes]
-        worst = _worst_cases(program, table, points, controls)
+        worst = worst_cases(program, table, points, controls)
         _require_no_escape(program, table, points, worst)
         for side, column in list(cuts):
             if _cut_matters(grid, program, table, points, controls, worst, side, column):
@@ -133,7 +133,7 @@ def _native_step(program: StageProgram) -> BellmanStep:
     return native_step(program)
 
 
-def _worst_cases(
+def worst_cases(
     program: StageProgram, table: StageTable, points: Floats, controls: Floats
 ) -> Distributions:
     """Return the worst cases from the native step, whose atom i comes from sample i."""
@@ -188,7 +188,7 @@ def _cut_matters(
         probes = _probes(samples, atoms, problem.support, column, ends)
         trials = np.concatenate([atoms[None], samples[None], probes])
         with np.errstate(all="ignore"):
-            losses = _losses(grid, table, point, control, trials)
+            losses = loss_function(grid, table)(point, control, trials)
             distance = distances(trials, samples, noise.metric, problem.parameter_values)
             charges = np.exp(np.log(worst.multipliers[state]) + noise.p * np.log(distance))
             gains = losses - np.nan_to_num(charges, posinf=np.inf)
@@ -220,10 +220,13 @@ def _probes(samples: Floats, atoms: Floats, support: Floats, column: int, ends: 
     return probes.reshape(-1, *atoms.shape)
 
 
-def _losses(
-    grid: Discretisation, table: StageTable, point: Floats, control: Floats, disturbances: Floats
-) -> Floats:
-    """Return the stage's cost plus the discounted cost to go, at disturbances on the last axis."""
+def loss_function(
+    grid: Discretisation, table: StageTable
+) -> Callable[[Floats, Floats, Floats], Floats]:
+    """Return the stage's cost plus the discounted cost to go, as a function.
+
+    It takes one point, its controls, and disturbances on the last axis.
+    """
     problem, cost_to_go = grid.problem, table.cost_to_go
     lower = stage_lowering(problem, table.time)
     cost = lower.graph.scale(problem.sign, lower(problem.stage_term))
@@ -231,20 +234,25 @@ def _losses(
         cost = lower.graph.apply(op.ADD, cost, cost_to_go.discounted_node(lower))
     goes_on = sympy.Or(*problem.continues) if problem.continues else sympy.true
     function = Function(lower.graph, [cost, lower(goes_on), *map(lower, problem.dynamics)])
-    rows_of_w = disturbances.reshape(-1, len(problem.w))
-    recourse: Floats = np.zeros((len(rows_of_w), 0))
-    if problem.r:
-        repeated = repeated_rows(point, control, len(rows_of_w))
-        arguments = *repeated, rows_of_w, cost_to_go, table.time, Effort(0.0)
-        recourse = _native_step(grid.program.by_set[0]).best_recourse(*arguments)
-    outputs = function(point, control, rows_of_w, recourse)
-    losses, counts, next_states = outputs[:, 0], outputs[:, 1] != 0, outputs[:, 2:]
-    if isinstance(cost_to_go, TabulatedCost) and problem.discount > 0:
-        defined = np.isfinite(next_states).all(axis=1)
-        rows = defined & counts
-        regime = np.tile(point[len(problem.x) :], (rows.sum(), 1))
-        following = np.hstack([next_states[rows], regime])
-        losses[rows] += problem.discount * grid.mesh.interpolate(cost_to_go.expected, following)
-        losses[~defined] = np.nan
-    losses[np.isnan(recourse).any(axis=1)] = np.inf
-    return losses.reshape(disturbances.shape[:-1])
+    step = _native_step(grid.program.by_set[0]) if problem.r else None
+
+    def losses_at(point: Floats, control: Floats, disturbances: Floats) -> Floats:
+        rows_of_w = disturbances.reshape(-1, len(problem.w))
+        recourse: Floats = np.zeros((len(rows_of_w), 0))
+        if step is not None:
+            repeated = repeated_rows(point, control, len(rows_of_w))
+            arguments = *repeated, rows_of_w, cost_to_go, table.time, Effort(0.0)
+            recourse = step.best_recourse(*arguments)
+        outputs = function(point, control, rows_of_w, recourse)
+        losses, counts, next_states = outputs[:, 0], outputs[:, 1] != 0, outputs[:, 2:]
+        if isinstance(cost_to_go, TabulatedCost) and problem.discount > 0:
+            defined = np.isfinite(next_states).all(axis=1)
+            rows = defined & counts
+            regime = np.tile(point[len(problem.x) :], (rows.sum(), 1))
+            following = np.hstack([next_states[rows], regime])
+            losses[rows] += problem.discount * grid.mesh.interpolate(cost_to_go.expected, following)
+            losses[~defined] = np.nan
+        losses[np.isnan(recourse).any(axis=1)] = np.inf
+        return losses.reshape(disturbances.shape[:-1])
+
+    return losses_at

@@ -20,6 +20,7 @@ from wdrc_dsl.routes.grid.backends import make_step
 from wdrc_dsl.routes.grid.check import estimate_error
 from wdrc_dsl.routes.grid.convergence import Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.proofs import warning_of_failed_proofs
 from wdrc_dsl.routes.grid.queries import RestrictedQueries
 from wdrc_dsl.routes.grid.records import read_feasible_sets, write_feasible_sets
 from wdrc_dsl.routes.grid.stages import Stages
@@ -121,7 +122,8 @@ class GridAnswer(Answer):
         table, mesh = self._table(stage), self.grid.mesh
         if self.policy is not None:
             return self._queries.given_controls(table, points)
-        controls = self._best_controls(table, points)
+        with warning_of_failed_proofs(self.grid.program):
+            controls = self._best_controls(table, points)
         if table.is_total and self.problem.u:
             between = (points != mesh.points[mesh.nearest(points)]).any(axis=1)
             controls[between] = moving_controls(
@@ -158,12 +160,11 @@ class GridAnswer(Answer):
 
     def worst_case(self, points: Floats, controls: Floats, stage: int) -> Distributions:
         table = self._table(stage)
-        if self._restricted:
-            return self._queries.worst_case(table, points, controls)
-        sweep = self._step.policy_operator(
-            points, table.cost_to_go, table.time, controls, Effort(0.0)
-        )
-        return sweep.worst
+        with warning_of_failed_proofs(self.grid.program):
+            if self._restricted:
+                return self._queries.worst_case(table, points, controls)
+            arguments = points, table.cost_to_go, table.time, controls, Effort(0.0)
+            return self._step.policy_operator(*arguments).worst
 
     @explaining_memory_errors("Ask for fewer states at a time.")
     def recourse(

@@ -18,8 +18,10 @@ from wdrc_dsl.progress import Progress
 from wdrc_dsl.routes.check import Check, unknown_error
 from wdrc_dsl.routes.grid import variants
 from wdrc_dsl.routes.grid.adversary import support_warnings
+from wdrc_dsl.routes.grid.boundary_gain import boundary_gain
 from wdrc_dsl.routes.grid.convergence import EDGE_SHARE, Target
 from wdrc_dsl.routes.grid.discretisation import Discretisation
+from wdrc_dsl.routes.grid.missed_jumps import missed_jump_warnings
 from wdrc_dsl.routes.grid.parts import Part, other_parts, states_part
 from wdrc_dsl.routes.grid.trials import Trial, Trials, compare
 from wdrc_dsl.routes.options import Options
@@ -87,7 +89,8 @@ def assemble(trial: Trial, parts: Mapping[str, Part], iteration_error: float) ->
     """Return the check of a solve whose parts have been tried."""
     errors = {name: part.error for name, part in parts.items()}
     gap = max(program.inner.proof_gap for program in trial.grid.program.by_set)
-    if gap > 0:  # The cone solver's tolerance can recur at every stage.
+    gap += boundary_gain(trial.grid, trial.answer.tables)
+    if gap > 0:  # What a worst case falls short by can recur at every stage.
         errors["worst case"] = gap * trial.duration
     noise = 2 * (iteration_error + trial.iteration_error)
     notable = [name for name, part in parts.items() if part.change > noise or part.unknown]
@@ -107,6 +110,8 @@ def _reasons_unknown(
     if trial.report.inner_maximum == "local":
         yield "The worst case is only a local maximum, and the true one may be worse."
     yield from support_warnings(trial.grid, trial.answer.tables)
+    if trial.answer.policy is None:
+        yield from missed_jump_warnings(trial.grid, trial.answer.tables)
     if trial.local:
         yield "The solver's optimum is only local, and better controls may exist."
     if not math.isfinite(iteration_error):

@@ -56,8 +56,11 @@ def stop_boundary_warnings(grid: Discretisation) -> Iterator[str]:
     """Yield a warning if the adversary's points may lie well past the boundary of a stop.
 
     Without recourse the adversary finds that boundary itself. With recourse it only has its points.
+    For the native back end, `boundary_gain` measures what that costs.
     """
     problem = grid.problem.declared
+    if grid.backend == "native":
+        return
     if not problem.r or not any(noise.transports for noise in problem.noises):
         return
     next_states = dict(zip(problem.x, problem.dynamics, strict=True))

@@ -16,10 +16,12 @@ from wdrc_dsl.routes.answer import Answer, Record
 from wdrc_dsl.routes.grid import adversary
 from wdrc_dsl.routes.grid.answer import GridAnswer
 from wdrc_dsl.routes.grid.backends import against_pyomo, choose_backend
+from wdrc_dsl.routes.grid.boundary_gain import boundary_warnings
 from wdrc_dsl.routes.grid.diagnostics import stop_boundary_warnings
 from wdrc_dsl.routes.grid.discretisation import Discretisation
 from wdrc_dsl.routes.grid.growth import require_finite_value
 from wdrc_dsl.routes.grid.leaving import leaving_message
+from wdrc_dsl.routes.grid.missed_jumps import missed_jump_warnings
 from wdrc_dsl.routes.grid.reach import require_reachable_stops, stop_warnings
 from wdrc_dsl.routes.grid.refinement import Refinement
 from wdrc_dsl.routes.grid.spacing import coarse_grid_warnings
@@ -111,6 +113,9 @@ class GridRoute(Route):
         ]
         if not is_measured:
             warnings += stop_boundary_warnings(grid)
+            warnings += boundary_warnings(grid, tables)
+            if task.policy is None:
+                warnings += missed_jump_warnings(grid, tables)
         notes = list(warnings)
         if report.outside_probability:
             if grid.outside == "extrapolate" and task.times is None:

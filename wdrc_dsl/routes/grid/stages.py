@@ -55,6 +55,9 @@ class Stage:
     def __init__(self, grid: Discretisation, problem: Problem, neighbours: bool) -> None:
         self.mesh, self.problem, self._neighbours = grid.mesh, problem, neighbours
         self.grid = grid if problem is grid.problem else replace(grid, problem=problem)
+        if self.grid is not grid:
+            for own, original in zip(self.grid.program.by_set, grid.program.by_set, strict=True):
+                own.inner.original = original.inner
         self.step = make_step(self.grid, neighbours)
 
     def guarded(self, costs: Floats, margins: Floats) -> GuardedCost:

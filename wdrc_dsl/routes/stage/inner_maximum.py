@@ -72,6 +72,8 @@ class InnerMaximum:
         self.shortfall = 0.0
         #: The largest distance so far between a worst case and its proven bound, however small.
         self.proof_gap = 0.0
+        #: The methods of the stage that this one restates, which must learn of both.
+        self.original: InnerMaximum | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_latest": None}  # A graph may hold functions that do not pickle.
@@ -79,10 +81,14 @@ class InnerMaximum:
     def note_proof_gap(self, amount: float) -> None:
         """Record the distance between a worst case and its proven bound."""
         self.proof_gap = max(self.proof_gap, amount)
+        if self.original is not None:
+            self.original.note_proof_gap(amount)
 
     def note_shortfall(self, amount: float) -> None:
         """Record that a worst case may be too mild by this much."""
         self.shortfall = max(self.shortfall, amount)
+        if self.original is not None:
+            self.original.note_shortfall(amount)
 
     @cached_property
     def candidates(self) -> points.Candidates:

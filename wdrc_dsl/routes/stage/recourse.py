@@ -93,7 +93,7 @@ def _steps_of_integer_limits(problem: Problem) -> Iterator[sympy.Expr]:
     """Yield the floors of the limits of integer recourse. The loss may jump where one steps."""
     noise = problem.noises[0]
     keeps_samples = not noise.transports and len(noise.samples) <= _MOST_NAMING_SAMPLES
-    for limit in _integer_limits(problem):
+    for limit in integer_limits(problem):
         if not limit.free_symbols.isdisjoint(problem.r):
             continue
         if limit.free_symbols.isdisjoint(problem.w):
@@ -104,7 +104,7 @@ def _steps_of_integer_limits(problem: Problem) -> Iterator[sympy.Expr]:
                 yield sympy.floor(limit.xreplace(values), evaluate=False)
 
 
-def _integer_limits(problem: Problem) -> Iterator[sympy.Expr]:
+def integer_limits(problem: Problem) -> Iterator[sympy.Expr]:
     """Yield the bounds on integer recourse that a continuous control moves, also implied ones."""
     continuous = [symbol for symbol in problem.u if not symbol.is_integer]
     for symbol, ends in zip(problem.r, problem.recourse_bounds, strict=True):
