@@ -47,6 +47,8 @@ _VALUES_WITH_RECOURSE = 9
 _FAR = 1e6
 #: The reach of a disturbance is measured at about so many nodes.
 _PROBED_NODES = 64
+#: On a mesh of more nodes than the first, a constraint is first tried at one node in so many.
+_LARGE_MESH, _SAMPLING_STRIDE = 2000, 17
 
 
 class Stage:
@@ -143,12 +145,15 @@ class Stage:
 
         # A constraint that every node can keep needs no margin. If it had one, a state that must
         # end on it, as a car must end at speed 0, would have a margin of 0 everywhere.
-        stuck = self._without_controls(step)
+        nodes = self.mesh.points
+        stuck, sample = self._without_controls(step, nodes), nodes[::_SAMPLING_STRIDE]
         for source in dict.fromkeys(constraint.source for constraint in soft):
             more = hard + [constraint for constraint in soft if constraint.source == source]
             fewer = [constraint for constraint in soft if constraint.source != source]
             trial = self._relaxing(problem, more, fewer, scales)
-            if self._without_controls(trial) == stuck:
+            if len(nodes) > _LARGE_MESH and self._without_controls(trial, sample) > stuck:
+                continue
+            if self._without_controls(trial, nodes) == stuck:
                 hard, soft, step = more, fewer, trial
         return step
 
@@ -164,11 +169,11 @@ class Stage:
             with_constraints(replace(problem, stage_term=violation), hard + loose)
         )
 
-    def _without_controls(self, step: BellmanStep) -> int:
+    def _without_controls(self, step: BellmanStep, nodes: Floats) -> int:
         """Return how often a node has no control in a step, at a few of the times."""
         cost, effort = self._to_minimise(None), Effort(np.inf, rough=True)
         times = Scales(self.problem, self.mesh.box, self.problem.distinct_times).some_times
-        sweeps = (step.bellman_operator(self.mesh.points, cost, t, None, effort) for t in times)
+        sweeps = (step.bellman_operator(nodes, cost, t, None, effort) for t in times)
         return sum(int(sweep.infeasible.sum()) for sweep in sweeps)
 
     def _margin_step(self, problem: Problem) -> BellmanStep:
