@@ -139,14 +139,19 @@ def test_ambiguity_about_a_markov_chain():
     assert model.solve().value(broken=[0, 1]) == pytest.approx(expected, abs=1e-5)
 
 
-def test_a_state_constraint_guards_against_the_set_of_each_stage():
-    model = wd.Model("tank", horizon=3)
+def tank(horizon):
+    model = wd.Model("tank", horizon=horizon)
     level = model.state("level", domain=(-2, 10))
     inflow = model.control("inflow", bounds=(0, 2))
     use = model.disturbance("use", support=(0, 4))
     model.dynamics({level: level + inflow - use})
     model.subject_to(level >= 0)
     model.minimize(inflow)
+    return model
+
+
+def test_a_state_constraint_guards_against_the_set_of_each_stage():
+    model = tank(horizon=3)
     ball = wd.WassersteinBall([1], radius=0.1, p=1)
     model.ambiguity([wd.Empirical([0, 3]), ball, wd.Empirical([1])], by=model.time)
     with pytest.warns(wd.WdrcWarning, match="no policy keeps the constraints"):
@@ -157,13 +162,7 @@ def test_a_state_constraint_guards_against_the_set_of_each_stage():
 
 def test_the_feasible_set_follows_many_empirical_sets():
     most_used = [3, 1, 4, 2.5, 3, 1.5, 3.5, 2]
-    model = wd.Model("tank", horizon=len(most_used) + 1)
-    level = model.state("level", domain=(-2, 10))
-    inflow = model.control("inflow", bounds=(0, 2))
-    use = model.disturbance("use", support=(0, 4))
-    model.dynamics({level: level + inflow - use})
-    model.subject_to(level >= 0)
-    model.minimize(inflow)
+    model = tank(horizon=len(most_used) + 1)
     model.ambiguity([wd.Empirical([0, most]) for most in [*most_used, 1]], by=model.time)
     with pytest.warns(wd.WdrcWarning, match="no policy keeps the constraints"):
         solution = model.solve(grid={"level": 49})
