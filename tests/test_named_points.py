@@ -189,8 +189,8 @@ def test_many_controls_with_a_continuous_piecewise_cost_need_no_scan():
 
 
 @pytest.mark.parametrize("size", [7, 9])
-def test_many_controls_with_jumps_are_refused(size):
-    with pytest.raises(wd.WdrcError, match="condition"):
+def test_many_controls_with_jumps_warn(size):
+    with pytest.warns(wd.WdrcWarning, match="far from the optimum: a condition on a control"):
         one_stage(lambda x, u: sum((v - x) ** 2 + charge(0.3, Ne(v, 0)) for v in u), size)
 
 
