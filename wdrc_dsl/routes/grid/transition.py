@@ -51,16 +51,6 @@ class Transitions:
         self._dynamics: Function = stage_function(problem, problem.dynamics, time)
         self._continues = stage_function(problem, problem.continues, time)
 
-    def stop_chances(self, sweep: Sweep) -> Floats:
-        """Return the chance that the process stops in one step from each node."""
-        mesh, worst = self._grid.mesh, sweep.worst
-        if not self._grid.problem.continues:
-            return np.zeros(mesh.size)
-        stops = 1 - self._continues(self._points[:, None], sweep.controls[:, None], worst.realised)
-        by_regime = (worst.weights[..., None] * stops).sum(axis=1)
-        chances = (by_regime * mesh.transition[mesh.regime(self._points)]).sum(axis=1)
-        return np.where(np.isinf(sweep.values), 0.0, chances)
-
     @property
     def nominal(self) -> Distributions:
         """The samples' own distribution at each node."""

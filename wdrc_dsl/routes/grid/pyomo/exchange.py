@@ -21,10 +21,12 @@ and Kortanek, "Semi-infinite programming: theory, methods, and applications", 19
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from wdrc_dsl.arrays import Floats
 from wdrc_dsl.routes.answer import Distributions
@@ -35,6 +37,7 @@ from wdrc_dsl.routes.grid.pyomo.formulation import Formulation
 from wdrc_dsl.routes.grid.pyomo.gauge import TIGHTEST_TOLERANCE, Gauge
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
 from wdrc_dsl.routes.grid.pyomo.solvers import UNBOUNDED, Optimum, SolverFailure
+from wdrc_dsl.routes.grid.pyomo.stage_model import StageModel
 from wdrc_dsl.routes.grid.pyomo.tables import Envelope
 from wdrc_dsl.routes.stage.step import Effort, Sweep
 
@@ -62,6 +65,33 @@ _WORST_CASE_REFINEMENT = 10
 
 class WrongSign(Exception):
     """A model took a coefficient to have the sign that it lacks here. New models will not."""
+
+
+def load_stage(
+    stage: StageModel,
+    distrust_sign: Callable[[sympy.Expr], None],
+    time: int,
+    state: Floats,
+    table: Floats | Envelope | None,
+    pool: Pool,
+    centre: Floats,
+) -> Pool:
+    """Put a state and a pool into a stage model, and return the pool as padded to its slots.
+
+    If a coefficient there lacks the sign that the model assumed, it is passed to `distrust_sign`,
+    and `WrongSign` is raised.
+    """
+    padded = pool.padded(stage.slots)
+    stage.set_time(time)
+    stage.set_state(state, table)
+    stage.set_points(padded.points, padded.transport_costs)
+    stage.set_owners(padded.owners[pool.sample_count :])
+    stage.set_centre(centre)
+    coefficient = stage.wrong_sign()
+    if coefficient is not None:
+        distrust_sign(coefficient)
+        raise WrongSign
+    return padded
 
 
 @dataclass(frozen=True)
@@ -216,16 +246,9 @@ class ExchangeMethod:
     ) -> Optimum:
         """Solve the stage model on a pool, starting from the incumbent."""
         stage, solver = self.models.stage_model(self.formulation, pool.added_count)
-        padded, start = pool.padded(stage.slots), self._projected(best.sweep.controls)
-        stage.set_time(self.evaluator.time)
-        stage.set_state(self.state, self.table)
-        stage.set_points(padded.points, padded.transport_costs)
-        stage.set_owners(padded.owners[pool.sample_count :])
-        stage.set_centre(start)
-        coefficient = stage.wrong_sign()
-        if coefficient is not None:
-            self.models.distrust_sign(coefficient)
-            raise WrongSign
+        start = self._projected(best.sweep.controls)
+        time, distrust_sign = self.evaluator.time, self.models.distrust_sign
+        load_stage(stage, distrust_sign, time, self.state, self.table, pool, start)
         for difference, width in stage.kink_widths.items():
             width.set_value(_KINK_SHARE * gauge.nearby_change(difference, unit))
         if stage.multiplier is not None:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wdrc_dsl.arrays import Floats
-from wdrc_dsl.routes.grid.pyomo.exchange import WrongSign
+from wdrc_dsl.routes.grid.pyomo.exchange import load_stage
 from wdrc_dsl.routes.grid.pyomo.formulation import Formulation
 from wdrc_dsl.routes.grid.pyomo.pool import Pool
 from wdrc_dsl.routes.grid.pyomo.recourse.adversary import worst_case
@@ -115,16 +115,8 @@ class Exchange:
         """Return the optimum of the stage model on a pool, and its unit of cost."""
         workshop, units = self.responder.workshop, self.responder.units
         stage, solver = workshop.models.stage_model(self.formulation, pool.added_count)
-        padded = pool.padded(stage.slots)
-        stage.set_time(self.responder.evaluator.time)
-        stage.set_state(self.state, self.table)
-        stage.set_points(padded.points, padded.transport_costs)
-        stage.set_owners(padded.owners[pool.sample_count :])
-        stage.set_centre(controls)
-        coefficient = stage.wrong_sign()
-        if coefficient is not None:
-            workshop.recourse_models.distrust_sign(coefficient)
-            raise WrongSign
+        time, distrust_sign = self.responder.evaluator.time, workshop.recourse_models.distrust_sign
+        padded = load_stage(stage, distrust_sign, time, self.state, self.table, pool, controls)
 
         def rows_of(decisions: Floats) -> Floats:
             known = np.concatenate([self.state, decisions[: len(controls)]])
